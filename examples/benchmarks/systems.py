@@ -1,0 +1,171 @@
+"""Simulated stochastic systems whose drift, diffusion and observation noise are known."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+
+class Lorenz(NamedTuple):
+    """
+    Lorenz-63 trajectories on one grid of 41 times. Everything but ``center`` and ``scale`` is standardised.
+
+    Values and states are ``trajectories x 41 x 3``, and values are NaN at the unobserved times. ``diffusion``
+    and ``noise_std`` are standard deviations, one a state. A raw state is ``center + scale * state``.
+    """
+
+    times: np.ndarray
+    values: np.ndarray
+    states: np.ndarray
+    test_values: np.ndarray
+    test_states: np.ndarray
+    diffusion: np.ndarray
+    noise_std: np.ndarray
+    center: np.ndarray
+    scale: np.ndarray
+
+    def drift(self, states: np.ndarray) -> np.ndarray:
+        """The true drift at ``... x 3`` states."""
+        return _lorenz_drift(self.center + self.scale * states) / self.scale
+
+    def drift_rmse(self, predicted: np.ndarray) -> float:
+        """
+        The error of a learned drift over every component at all 41 states of the test trajectories.
+
+        :param predicted: The drift at ``test_states``, in their shape or flattened to ``-1 x 3``.
+        """
+        predicted, truth = np.asarray(predicted), self.drift(self.test_states)
+        if predicted.shape not in (truth.shape, (truth.size // 3, 3)):
+            raise ValueError(f"Expected the drift at test_states, {truth.shape}, got {predicted.shape}.")
+        return float(np.sqrt(np.mean((predicted.reshape(truth.shape) - truth) ** 2)))
+
+
+class Simulation(NamedTuple):
+    """
+    One record at irregular times, in raw units.
+
+    ``values`` (``n x p``) are the first ``p`` of the ``states`` (``n x d``) plus noise. ``controls``
+    (``n x 1``, or None) are held until the next row. ``drift`` takes ``... x d`` states, and ``... x 1``
+    controls if there are any. ``diffusion`` (``d``) and ``noise_std`` (``p``) are standard deviations.
+    """
+
+    times: np.ndarray
+    values: np.ndarray
+    controls: np.ndarray | None
+    states: np.ndarray
+    drift: Callable[..., np.ndarray]
+    diffusion: np.ndarray
+    noise_std: np.ndarray
+
+
+def _lorenz_drift(states: np.ndarray) -> np.ndarray:
+    x, y, z = np.moveaxis(states, -1, 0)
+    return np.stack([10 * (y - x), x * (28 - z) - y, x * y - 8 / 3 * z], axis=-1)
+
+
+def _double_well_drift(states: np.ndarray) -> np.ndarray:
+    return states - states**3
+
+
+def _van_der_pol_drift(states: np.ndarray) -> np.ndarray:
+    x, v = states[..., :1], states[..., 1:]
+    return np.concatenate([v, (1 - x**2) * v - x], axis=-1)
+
+
+def _duffing_drift(states: np.ndarray, controls: np.ndarray) -> np.ndarray:
+    x, v = states[..., :1], states[..., 1:]
+    return np.concatenate([v, controls - 0.5 * v - x - 0.5 * x**3], axis=-1)
+
+
+def lorenz(seed: int = 0, num_train: int = 1024, num_test: int = 256) -> Lorenz:
+    """
+    The paper's Lorenz-63 experiment, from x0 ~ N(0, I), by Euler-Maruyama with a step of 1e-4.
+
+    Each trajectory is observed at 9 of the 17 grid times in a randomly placed window of length 0.4. The mean
+    and standard deviation of all training states standardise both sets.
+    """
+    rng = np.random.default_rng(seed)
+    diffusion, noise_std, substeps, window, observed = 0.15, 0.01, 250, 17, 9
+    count, times = num_train + num_test, np.linspace(0, 1, 41)
+    step = times[1] / substeps
+
+    states = np.empty((count, len(times), 3))
+    states[:, 0] = x = rng.standard_normal((count, 3))
+    for k in range(1, len(times)):
+        for kick in rng.normal(0, diffusion * np.sqrt(step), (substeps, count, 3)):
+            x = x + step * _lorenz_drift(x) + kick
+        states[:, k] = x
+
+    rows = np.arange(count)[:, None]
+    starts = rng.integers(len(times) - window + 1, size=(count, 1))
+    kept = starts + rng.random((count, window)).argsort(axis=1)[:, :observed]
+    values = np.full_like(states, np.nan)
+    values[rows, kept] = rng.normal(states[rows, kept], noise_std)
+
+    center, scale = states[:num_train].mean((0, 1)), states[:num_train].std((0, 1))
+    values, states = (values - center) / scale, (states - center) / scale
+    return Lorenz(
+        times=times,
+        values=values[:num_train],
+        states=states[:num_train],
+        test_values=values[num_train:],
+        test_states=states[num_train:],
+        diffusion=diffusion / scale,
+        noise_std=noise_std / scale,
+        center=center,
+        scale=scale,
+    )
+
+
+def _simulate(
+    rng: np.random.Generator,
+    drift: Callable[..., np.ndarray],
+    start: list[float],
+    diffusion: list[float],
+    noise_std: list[float],
+    count: int,
+    mean_gap: float,
+    controls: np.ndarray | None = None,
+) -> Simulation:
+    """Integrate by Heun's method, in steps of at most 0.02, and observe after exponential gaps."""
+    # The short gaps are what tells observation noise from diffusion. The floor keeps the times distinct.
+    gaps = mean_gap * (0.05 + rng.exponential(0.95, count - 1))
+    states = np.empty((count, len(start)))
+    states[0] = x = np.array(start)
+    for k, gap in enumerate(gaps):
+        held = () if controls is None else (controls[k],)
+        substeps = int(np.ceil(gap / 0.02))
+        step = gap / substeps
+        for kick in np.sqrt(step) * rng.normal(0, diffusion, (substeps, len(start))):
+            slope = drift(x, *held)
+            x = x + step / 2 * (slope + drift(x + step * slope + kick, *held)) + kick
+        states[k + 1] = x
+    times = np.concatenate([[0.0], np.cumsum(gaps)])
+    values = rng.normal(states[:, : len(noise_std)], noise_std)
+    return Simulation(times, values, controls, states, drift, np.array(diffusion), np.array(noise_std))
+
+
+def double_well(seed: int = 0) -> Simulation:
+    """dx = (x - x^3) dt + 0.6 dW, with wells at -1 and 1. 1,000 observations with noise 0.15."""
+    rng = np.random.default_rng(seed)
+    return _simulate(rng, _double_well_drift, [1.0], [0.6], [0.15], count=1000, mean_gap=0.25)
+
+
+def van_der_pol(seed: int = 0) -> Simulation:
+    """x'' = (1 - x^2) x' - x, a limit cycle. 800 observations of position and velocity with noise 0.15."""
+    rng = np.random.default_rng(seed)
+    return _simulate(rng, _van_der_pol_drift, [2.0, 0.0], [0.3, 0.3], [0.15, 0.15], count=800, mean_gap=0.3)
+
+
+def forced_duffing(seed: int = 0) -> Simulation:
+    """
+    x'' = u - x'/2 - x - x^3/2. 1,000 observations of the position alone, with noise 0.1.
+
+    The input is drawn afresh from N(0, 1) at every fifth observation. Of the diffusion, the position's does
+    not depend on how a model represents the hidden state; compare the velocity's only in these coordinates.
+    """
+    rng = np.random.default_rng(seed)
+    controls = np.repeat(rng.standard_normal((200, 1)), 5, axis=0)
+    return _simulate(
+        rng, _duffing_drift, [0.0, 0.0], [0.25, 0.5], [0.1], count=1000, mean_gap=0.3, controls=controls
+    )
