@@ -72,15 +72,21 @@ def _numbers(frame: Any, positions: list[int], decimal: str | None) -> np.ndarra
     return torch.stack(columns, dim=-1).numpy()
 
 
-def _check_not_shifted(frame: Any) -> None:
+def _check_not_shifted(frame: Any, times: Stamps, used: list[int]) -> None:
     """``read_csv`` makes the first field an index when the rows have more fields than the header."""
-    index = frame.index
-    foreign = index.name is None and index.inferred_type in ("floating", "string")
-    if foreign and len(frame) and frame.iloc[:, -1].isna().all():
+    index, last = frame.index, frame.shape[1] - 1
+    if index.name is not None or not len(frame) or not frame.iloc[:, last].isna().all():
+        return
+    shifted = index.inferred_type in ("floating", "string")
+    if index.inferred_type == "integer" and last not in used:
+        # Whole numbers are ordinary row labels, unless they are in order and the supposed times are not.
+        numbered = index.equals(require_pandas().RangeIndex(len(frame)))
+        shifted = not numbered and index.is_monotonic_increasing and bool((times.whole.diff() < 0).any())
+    if shifted:
         raise ValueError(
-            f"the last column, {frame.columns[-1]!r}, is empty and the index holds data, as when a file's rows "
-            "end in a separator and its columns shift; pass index_col=False to pandas.read_csv, or call "
-            "reset_index(drop=True) if the columns are right."
+            f"the last column, {frame.columns[last]!r}, is empty and the index holds data, as when a "
+            "file's rows end in a separator and its columns shift; pass index_col=False to "
+            "pandas.read_csv, or call reset_index(drop=True) if the columns are right."
         )
 
 
@@ -173,7 +179,6 @@ def frame_arguments(
     else:
         at_time = [_position(frame, time, "time")]
         clock = frame.iloc[:, at_time[0]]
-        _check_not_shifted(frame)
     at_controls = [_position(frame, label, "controls") for label in _as_list(controls, frame)]
     at_noise = [_position(frame, label, "noise") for label in _noise_labels(noise, frame)]
     if values is None:
@@ -188,8 +193,11 @@ def frame_arguments(
                 f"column {frame.columns[position]!r} is in values and has another role; keep one."
             )
 
+    times = _times(clock, decimal, time_format)
+    if at_time:
+        _check_not_shifted(frame, times, at_values + at_noise)
     arguments = {
-        "times": _times(clock, decimal, time_format),
+        "times": times,
         "values": _numbers(frame, at_values, decimal),
         "value_names": [_plain(frame.columns[i]) for i in at_values],
         "noise": _numbers(frame, at_noise, decimal) if at_noise else noise,

@@ -30,6 +30,6 @@ def check_row_order(**arguments: Any) -> None:
         first_what, first = indexes[0]
         if len(index) == len(first) and not index.equals(first) and set(index) == set(first):
             raise ValueError(
-                f"{first_what} and {what} have the same pandas index in different orders; sort both by index, "
-                "or pass arrays to pair the rows by position."
+                f"{first_what} and {what} have the same pandas index in different orders; sort both by "
+                "index, or pass arrays to pair the rows by position."
             )

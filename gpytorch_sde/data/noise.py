@@ -32,8 +32,8 @@ def read_noise(noise: Any, observed: Tensor) -> Tensor:
         given = given.unsqueeze(-1)
     elif shape not in ((), (1,), (channels,), (1, 1), (1, channels), (rows, 1), (rows, channels)):
         raise ValueError(
-            f"noise has shape {shape}, but values has shape {(rows, channels)}; give variances as a scalar or "
-            f"with shape ({channels},), ({rows},) or {(rows, channels)}, or covariances with shape "
+            f"noise has shape {shape}, but values has shape {(rows, channels)}; give variances as a scalar "
+            f"or with shape ({channels},), ({rows},) or {(rows, channels)}, or covariances with shape "
             f"{(rows, channels, channels)} or {(1, channels, channels)}."
         )
     variances = torch.where(observed, given, 1.0)

@@ -34,9 +34,9 @@ class TimeSeries:
 
     :param times: ``N`` numbers, datetimes, timedeltas or periods, or text with only one reading.
     :param values: ``N`` or ``N x P``. NaN, None or a mask marks a missing value.
-    :param controls: ``N`` or ``N x U`` inputs, or ``K`` rows of them at ``control_times``. None may be missing.
+    :param controls: ``N`` or ``N x U`` inputs, or ``K`` rows of them at ``control_times``, with no gaps.
     :param control_times: The controls' own ``K`` times, starting at or before the first observation.
-    :param noise: Known noise *variances* (a scalar, ``P``, ``N`` or ``N x P``) or covariances (``N x P x P``).
+    :param noise: Known noise *variances* (scalar, ``P``, ``N``, ``N x P``) or covariances (``N x P x P``).
     :param value_names: A name per channel. Taken from pandas objects by default.
     :param control_names: A name per control. Taken from pandas objects by default.
     :param name: What errors call this record.
@@ -137,8 +137,8 @@ class TimeSeries:
         if (index := first_index(controls.isnan())) is not None:
             raise ValueError(
                 f"controls: the entry in row {int(rows[index[0]])} column {index[1]}, at time "
-                f"{self._show(times[index[0]])}, is missing (NaN); fill it in (DataFrame.ffill holds the last "
-                "value), or give the controls their own clock with control_times=."
+                f"{self._show(times[index[0]])}, is missing (NaN); fill it in (DataFrame.ffill holds the "
+                "last value), or give the controls their own clock with control_times=."
             )
         repeated = times.diff() == 0
         if (index := first_index(repeated & (controls.diff(dim=0) != 0).any(-1))) is not None:
@@ -168,7 +168,7 @@ class TimeSeries:
         Read one record from a pandas ``DataFrame``. One column name may stand for a list of one.
 
         Example:
-            >>> records = [TimeSeries.from_frame(rows, "t", "y", name=key) for key, rows in frame.groupby("id")]
+            >>> records = [TimeSeries.from_frame(g, "t", "y", name=key) for key, g in frame.groupby("id")]
 
         :param time: The column or index level that holds the times. By default, the index.
         :param values: The observed columns. By default, all those that have no other role.

@@ -172,7 +172,7 @@ def _read_column(times: Any, what: str, decimal: str | None) -> Stamps:
     given = times if isinstance(times, Tensor) else as_array(times, what)
     if given.ndim > 2 or (given.ndim == 2 and given.shape[1] != 1):
         raise ValueError(
-            f"{what} must be one-dimensional, not of shape {tuple(given.shape)}; make one TimeSeries per record."
+            f"{what} must be one-dimensional, not of shape {tuple(given.shape)}; give one time per row."
         )
     given = given.reshape(-1)
     if given.dtype in (torch.bool, np.dtype(bool)):
