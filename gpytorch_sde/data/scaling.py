@@ -1,0 +1,66 @@
+"""Conversion between the user's units and the standardised units that the model computes in."""
+
+from __future__ import annotations
+
+import torch
+from torch import Tensor
+
+
+class Affine(torch.nn.Module):
+    """``user = shift + scale * standard``, per channel. The buffers stay float64 under ``.float()``."""
+
+    shift: Tensor
+    scale: Tensor
+
+    def __init__(self, size: int) -> None:
+        super().__init__()
+        self.register_buffer("shift", torch.zeros(size, dtype=torch.float64))
+        self.register_buffer("scale", torch.ones(size, dtype=torch.float64))
+
+    def _apply(self, fn, recurse=True):  # type: ignore[no-untyped-def]
+        return super()._apply(lambda buffer: buffer.to(fn(buffer).device), recurse)
+
+    def set(self, shift: Tensor | float, scale: Tensor | float) -> None:
+        self.shift[:], self.scale[:] = shift, scale
+
+    def to_user(self, standard: Tensor) -> Tensor:
+        return self.shift.to(standard) + self.scale.to(standard) * standard
+
+    def to_standard(self, user: Tensor) -> Tensor:
+        return (user - self.shift.to(user)) / self.scale.to(user)
+
+
+class Scaling(torch.nn.Module):
+    """The units of values, states, controls and time. It is the identity unless ``fit_gpsde`` built the model.
+
+    A module that the user gave to ``fit_gpsde`` works in the user's units, and one that it built works in
+    standardised units; the ``user_*`` flags say which is which.
+    """
+
+    user_drift: Tensor
+    user_emission: Tensor
+    user_likelihood: Tensor
+
+    def __init__(self, obs_dim: int, state_dim: int, control_dim: int) -> None:
+        super().__init__()
+        self.values = Affine(obs_dim)
+        self.states = Affine(state_dim)
+        self.controls = Affine(control_dim)
+        self.time = Affine(1)
+        for name in ("user_drift", "user_emission", "user_likelihood"):
+            self.register_buffer(name, torch.tensor(False))
+
+    @property
+    def time_unit(self) -> float:
+        """The length of one standardised unit of time, in the user's."""
+        return float(self.time.scale)
+
+    @property
+    def drift_unit(self) -> Tensor:
+        """The size of one standardised unit of drift, in the user's (``D``)."""
+        return self.states.scale / self.time.scale
+
+    @property
+    def diffusion_unit(self) -> Tensor:
+        """The size of one standardised unit of each row of the diffusion, in the user's (``D x 1``)."""
+        return (self.states.scale / self.time.scale.sqrt())[:, None]

@@ -1,0 +1,148 @@
+"""Finding the best Gauss-Markov posterior of a batch under a fixed model."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from ..data.batch import Batch
+from ..numerics.linalg import spectral_radius
+from ..numerics.memory import require_memory
+from .gauss_markov import Estimate, GaussMarkov
+from .knots import Knots
+from .sites import linearize, score
+from .system import System
+from .updates import advance, solve
+
+_WARM_UP = (1.0, 0.1, 1e-2, 1e-3, 1e-4)
+_MAX_PIECES = 4096
+_SMALLEST_STEP = 0.01
+
+
+def require_room(system: System, intervals: int, degree: int) -> None:
+    """Refuse knots whose working tensors cannot fit in memory."""
+    dim, features = len(system.diffusion), system.drift.features.whiten
+    per_node = (
+        60 * dim**2
+        + 6 * degree * dim**2
+        + 5 * max(2 * dim, 7) * (len(features) * features.size(-1) + 3 * dim)
+    )
+    require_memory(
+        8 * intervals * (degree + 1) * per_node,
+        f"Inferring {dim} states over {intervals:,} intervals with {features.size(-1)} inducing points",
+        "Lower state_dim, the number of inducing points, the batch size or the marginal's window.",
+    )
+
+
+def constant(knots: Knots, mean: Tensor, covariance: Tensor) -> Estimate:
+    """The same Gaussian at all times."""
+    count, nodes = knots.weights.shape
+    return Estimate(
+        knots,
+        mean.expand(count, nodes, -1),
+        covariance.expand(len(knots), -1, -1),
+        covariance.expand(count, nodes, -1, -1),
+    )
+
+
+def restart(system: System, estimate: Estimate) -> GaussMarkov:
+    return solve(system, estimate, linearize(system, estimate))
+
+
+@torch.no_grad()
+def refine(system: System, path: GaussMarkov, resolution: float, most: int = _MAX_PIECES) -> GaussMarkov:
+    """Subdivide the intervals in which the dynamics turn or decay by more than ``resolution`` radians."""
+    turns = spectral_radius(path.reference) * path.knots.width
+    pieces = (turns / resolution).ceil().clamp(1, most).long()
+    if (pieces == 1).all():
+        return path
+    require_room(system, int(pieces.sum()), path.knots.degree)
+    return restart(system, path.resample(path.knots.split(pieces)))
+
+
+@torch.no_grad()
+def converge(
+    system: System, path: GaussMarkov, iterations: int, tolerance: float
+) -> tuple[GaussMarkov, Tensor]:
+    """Improve every record until it gains less than ``tolerance`` per knot. Returns the records' costs too.
+
+    Each record has its own step size, so its result does not depend on the others in the batch.
+    """
+    costs, sites = score(system, path)
+    cost, slack = costs.total, tolerance * path.knots.timeline.counts
+    size = torch.ones_like(cost)
+    for _ in range(iterations):
+        while True:
+            try:
+                trial = advance(system, path, sites, size, (system, sites))
+                costs, trial_sites = score(system, trial)
+                gain = (cost - costs.total).nan_to_num(-torch.inf)
+            except torch.linalg.LinAlgError:
+                gain = torch.full_like(cost, -torch.inf)
+            worse = (gain < -slack) & (size > 0)
+            if not worse.any():
+                break
+            size = torch.where(worse, 0.3 * size, size)
+            size = size.where(size > _SMALLEST_STEP, 0.0)
+            if not size.any():
+                return path, cost
+        path, sites, cost = trial, trial_sites, costs.total
+        size = (1.5 * size).clamp_max(1.0).where(gain > slack, 0.0)
+        if not size.any():
+            break
+    return path, cost
+
+
+def _warm_up(stages: list[System], estimate: Estimate, resolution: float) -> GaussMarkov:
+    for index, system in enumerate(stages):
+        path = refine(system, restart(system, estimate), resolution)
+        estimate = path if index == len(stages) - 1 else converge(system, path, 2, 1e-2)[0]
+    return path
+
+
+@torch.no_grad()
+def infer(
+    system: System, batch: Batch, degree: int, resolution: float, iterations: int, tolerance: float
+) -> GaussMarkov:
+    """The posterior of records about which nothing is known yet.
+
+    It starts with a large diffusion, so that the states follow the data, and lowers it. A nonlinear
+    emission can map several states to one value, so there a second start lets the states follow the
+    dynamics and raises the weight of the data; each record keeps the better of the two.
+    """
+    knots, dim = Knots.of(batch, degree), len(system.diffusion)
+    require_room(system, len(knots), degree)
+    centre, scale = (part[:dim] for part in system.drift.region())
+    vague = torch.diag(scale.square())
+    wander = vague * spectral_radius(system.drift.typical_jacobian())
+    ratio = float((wander * system.precision).sum()) / dim
+    stages = [
+        replace(system, diffusion=system.diffusion + level * wander)
+        for level in _WARM_UP
+        if level * ratio > 1
+    ]
+
+    def run(stages: list[System], start: Estimate) -> tuple[GaussMarkov, Tensor]:
+        path, cost = converge(system, _warm_up([*stages, system], start, resolution), iterations, tolerance)
+        finer = refine(system, path, 1.2 * resolution)
+        return (path, cost) if finer is path else converge(system, finer, iterations, tolerance)
+
+    path, cost = run(stages, constant(knots, centre, vague / dim))
+    if system.observations.linear:
+        return path
+    stages = [replace(system, data_weight=level / 10) for level in reversed(_WARM_UP)]
+    other, other_cost = run(stages, constant(knots, system.initial_mean, vague / 100))
+    better = other_cost < cost
+    if better.all() or not better.any():
+        return other if better.all() else path
+    first, second = path.resample(path.knots), other.resample(path.knots)
+    interval, knot = better[path.knots.record, None, None], better[path.knots.timeline.record, None, None]
+    merged = Estimate(
+        path.knots,
+        second.values.where(interval, first.values),
+        second.knot_covariance.where(knot, first.knot_covariance),
+        second.node_covariance.where(interval[..., None], first.node_covariance),
+    )
+    return run([], merged)[0]

@@ -1,0 +1,166 @@
+"""The paper's amortised marginal."""
+
+from __future__ import annotations
+
+from typing import Any, Literal
+
+import torch
+from torch import Tensor, nn
+
+from ..data.batch import Batch
+from ..data.timeline import Timeline
+from ..numerics.linalg import ragged_range, sum_by
+from .base import Marginal, StateMoments, StatePosterior
+
+_NEGLIGIBLE = 30.0  # a temporal weight below exp(-30) of the largest is left out
+
+
+class TimeAwareMarginal(Marginal):
+    r"""Diagonal Gaussian marginals from a GRU that reads the observations and the time between them.
+
+    .. math::
+
+        \alpha_n(t) \propto e^{-(t - t_n)^2 / \ell^2}, \qquad
+        (m, \log s) = H\big(h_g + \textstyle\sum_n \alpha_n(t) h_n,\; t\big)
+
+    This is the irregular-time-aware posterior of Lin et al., *Simulation-Free Learning of GP-SDEs from
+    Irregular Observations*. The GRU also reads which channels are missing, and the controls.
+
+    :param obs_dim: The number of observed channels.
+    :param state_dim: The number of states.
+    :param hidden_size: The width of the GRU and of the head.
+    :param bandwidth: :math:`\ell`. The default is the mean gap between rows in the first batch.
+    :param learn_bandwidth: Whether :math:`\ell` is trained.
+    :param encoder: ``"uniform"`` gives the encoder of SDE Matching (Bartosh et al. 2025), which reads no
+        times and spreads the observations evenly over the record.
+    :param window: The number of rows that it was trained on, if those were windows of longer records.
+    """
+
+    typical_gap: Tensor
+    typical_span: Tensor
+
+    def __init__(
+        self,
+        obs_dim: int,
+        state_dim: int,
+        *,
+        hidden_size: int = 100,
+        bandwidth: float | None = None,
+        learn_bandwidth: bool = False,
+        encoder: Literal["time_aware", "uniform"] = "time_aware",
+        window: int | None = None,
+    ) -> None:
+        super().__init__(obs_dim, state_dim, window)
+        if encoder not in ("time_aware", "uniform"):
+            raise ValueError(f"encoder={encoder!r} is unknown. Use 'time_aware' or 'uniform'.")
+        if bandwidth is not None and not 0 < bandwidth < float("inf"):
+            raise ValueError(
+                f"bandwidth={bandwidth} is not a positive time. Leave it out to take it from the data."
+            )
+        self.encoder, self.hidden_size = encoder, hidden_size
+        self._row_size = 2 * obs_dim + (encoder == "time_aware")
+        self.gru = nn.GRU(self._row_size, hidden_size)
+        sizes = [(hidden_size + 1, hidden_size), (hidden_size, hidden_size), (hidden_size, 2 * state_dim)]
+        self.head = nn.ModuleList(nn.Linear(*size) for size in sizes)
+        log_bandwidth = torch.tensor(float("nan") if bandwidth is None else float(bandwidth)).log()
+        self.raw_bandwidth = nn.Parameter(log_bandwidth, requires_grad=learn_bandwidth)
+        # Times enter the networks relative to these, so that the unit of time does not matter.
+        self.register_buffer("typical_gap", torch.tensor(0.0))
+        self.register_buffer("typical_span", torch.tensor(0.0))
+
+    @property
+    def bandwidth(self) -> Tensor:
+        return self.raw_bandwidth.exp()
+
+    @bandwidth.setter
+    def bandwidth(self, value: float) -> None:
+        self.raw_bandwidth.data.fill_(value).log_()
+
+    def attach(self, control_dim: int) -> None:
+        if self.gru.input_size != self._row_size + control_dim:
+            self.gru = nn.GRU(self._row_size + control_dim, self.hidden_size).to(self.raw_bandwidth)
+
+    @torch.no_grad()
+    def _measure(self, rows: Timeline, span: Tensor) -> None:
+        totals = torch.stack([span.sum(), (rows.counts - 1).sum(), span.new_tensor(len(span))])
+        if self.training and torch.distributed.is_available() and torch.distributed.is_initialized():
+            torch.distributed.all_reduce(totals)  # every rank must start from the same encoder
+        self.typical_gap.fill_(float(totals[0] / totals[1].clamp_min(1)) or 1.0)
+        self.typical_span.fill_(float(totals[0] / totals[2]) or 1.0)
+        if self.raw_bandwidth.isnan():
+            self.raw_bandwidth.copy_(self.typical_gap.log())
+
+    def forward(self, batch: Batch, system: Any = None) -> StatePosterior:
+        times, record = batch.rows.times, batch.rows.record
+        present = ~batch.values.isnan()
+        keep = present.any(-1) if batch.control_path is None else times <= batch.span[record]
+        rows = Timeline(times[keep], record[keep])
+        if self.typical_gap == 0:
+            self._measure(rows, batch.span)
+        values = batch.values[keep]
+        inputs = [values.nan_to_num(), (~present[keep]).to(values), batch.controls(rows.times, rows.record)]
+        if self.encoder == "time_aware":
+            elapsed = rows.times.diff(prepend=rows.times[:1])
+            elapsed[rows.first] = rows.times[rows.first]
+            inputs.append((elapsed / self.typical_gap).to(values)[:, None])
+        else:
+            place = ragged_range(rows.counts)[1]
+            rows = Timeline(place * (batch.span / (rows.counts - 1).clamp_min(1))[rows.record], rows.record)
+        return _Encoded(self, rows, self._encode(torch.cat(inputs, -1), rows))
+
+    def _encode(self, inputs: Tensor, rows: Timeline) -> Tensor:
+        """Run the GRU on groups of similar length, so that padding at most doubles the work."""
+        group = (rows.counts.max() / rows.counts).log2().floor()
+        outputs, places = [], []
+        for member in (group == value for value in group.unique()):
+            steps = torch.arange(int(rows.counts[member].max()), device=inputs.device)[:, None]
+            real = steps < rows.counts[member]
+            index = torch.minimum(rows.first[member] + steps, rows.last[member])
+            outputs.append(self.gru(inputs[index])[0][real])
+            places.append(index[real])
+        return torch.cat(outputs)[torch.cat(places).argsort()]
+
+
+class _Encoded(StatePosterior):
+    def __init__(self, marginal: TimeAwareMarginal, rows: Timeline, hidden: Tensor) -> None:
+        self.marginal, self.rows, self.hidden = marginal, rows, hidden
+
+    def _context(self, times: Tensor, record: Tensor) -> tuple[Tensor, Tensor]:
+        """The weighted hidden states and their time derivative, from the rows near each time alone."""
+        rows, bandwidth = self.rows, self.marginal.bandwidth.double()
+        before = rows.locate(times, record)
+        after = torch.minimum(before + 1, rows.last[record])
+        nearest = torch.minimum((times - rows.times[before]).square(), (times - rows.times[after]).square())
+        reach = (nearest + _NEGLIGIBLE * bandwidth.detach().square()).sqrt()
+        low = rows.locate(times - reach, record)
+        counts = torch.maximum(rows.locate(times + reach, record), after) - low + 1
+        query, place = ragged_range(counts)
+        row = low[query] + place
+        distance = times[query] - rows.times[row]
+        weights = ((nearest[query] - distance.square()) / bandwidth.square()).exp()
+        weights = weights / sum_by(query, weights, len(times))[query]
+        slopes = -2 * distance / bandwidth.square()
+        rates = weights * (slopes - sum_by(query, weights * slopes, len(times))[query])
+        offsets = counts.cumsum(0) - counts
+        context, rate = (
+            nn.functional.embedding_bag(
+                row, self.hidden, offsets, mode="sum", per_sample_weights=w.to(self.hidden)
+            )
+            for w in (weights, rates)
+        )
+        return self.hidden[rows.last[record]] + context, rate
+
+    def moments(self, times: Tensor, record: Tensor) -> StateMoments:
+        context, rate = self._context(times, record)
+        span = self.marginal.typical_span
+        value = torch.cat([context, (times / span).to(context)[:, None]], -1)
+        rate = torch.cat([rate, (1 / span).expand(len(times), 1)], -1)
+        for depth, layer in enumerate(self.marginal.head):
+            if depth:  # SiLU, and its derivative for the chain rule
+                gate = value.sigmoid()
+                value = value * gate
+                rate = rate * (gate + value * (1 - gate))
+            value, rate = layer(value), rate @ layer.weight.mT  # type: ignore[union-attr]
+        (mean, log_scale), (mean_rate, log_scale_rate) = value.chunk(2, -1), rate.chunk(2, -1)
+        variance = (2 * log_scale).exp()
+        return StateMoments(mean, variance, mean_rate, 2 * variance * log_scale_rate)

@@ -1,0 +1,80 @@
+"""The constant diffusion matrix."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import gpytorch
+import torch
+from torch import Tensor
+
+from ..numerics.linalg import eye_like
+
+_CONDITION_FLOOR = 1e-6  # a learned full matrix often tends to a singular one
+
+
+def as_diffusion(value: Any, state_dim: int) -> Tensor:
+    """Check a user's ``G``: a scalar, ``D`` values or a ``D x D`` matrix. A matrix comes back triangular."""
+    given = torch.as_tensor(value, dtype=torch.float64).detach()
+    if given.shape not in ((), (1,), (state_dim,), (state_dim, state_dim)):
+        raise ValueError(
+            f"diffusion has shape {tuple(given.shape)}, but there are {state_dim} states. Give a scalar, "
+            f"{state_dim} values or a {state_dim} x {state_dim} matrix."
+        )
+    matrix = given if given.dim() == 2 else torch.diag(given.reshape(-1))
+    if matrix.isfinite().all() and (torch.linalg.eigvals(matrix).real > 0).all():
+        root, failed = torch.linalg.cholesky_ex(matrix @ matrix.mT)
+        if not failed and (root.diagonal() > 1e-7 * matrix.norm(dim=-1)).all():
+            return root if given.dim() == 2 else given.reshape(-1)
+    raise ValueError(
+        f"diffusion={given.tolist()} is not positive definite. Give G in dx = f dt + G dW, with some noise in "
+        "every direction: use a small positive value for a state that has none, or the Cholesky factor of G G'."
+    )
+
+
+class Diffusion(gpytorch.Module):
+    """``G`` as a multiple of the identity, a diagonal or a lower triangular matrix, like its first ``value``."""
+
+    def __init__(self, value: Tensor, state_dim: int, learn: bool) -> None:
+        super().__init__()
+        self.state_dim = state_dim
+        self.raw_scale = torch.nn.Parameter(value.new_zeros(len(value)), requires_grad=learn)
+        self.raw_lower = None
+        if value.dim() == 2:
+            self.raw_lower = torch.nn.Parameter(
+                value.new_zeros(state_dim * (state_dim - 1) // 2), requires_grad=learn
+            )
+        self.register_buffer(
+            "floor", value.new_tensor(_CONDITION_FLOOR if learn and value.dim() == 2 else 0.0)
+        )
+        self.set(value)
+
+    @property
+    def lower_index(self) -> tuple[Tensor, ...]:
+        return torch.tril_indices(self.state_dim, self.state_dim, -1, device=self.raw_scale.device).unbind()
+
+    @torch.no_grad()
+    def set(self, value: Tensor) -> None:
+        """Take a value from :func:`as_diffusion`, which must have no more freedom than this module."""
+        matrix = (value if value.dim() == 2 else torch.diag(value.expand(self.state_dim))).to(
+            self.raw_scale.device
+        )
+        scale, lower = matrix.diagonal(), matrix[self.lower_index]
+        if (self.raw_lower is None and lower.any()) or (
+            len(self.raw_scale) == 1 and (scale != scale[0]).any()
+        ):
+            raise ValueError(
+                f"The diffusion {value.tolist()} has more free entries than the model's. Build the model with a "
+                "diffusion of that shape."
+            )
+        self.raw_scale.copy_(scale[: len(self.raw_scale)].log())
+        if self.raw_lower is not None:
+            self.raw_lower.copy_(lower)
+
+    def forward(self) -> Tensor:
+        """``A = G G'``, in float64."""
+        root = torch.diag(self.raw_scale.double().exp().expand(self.state_dim))
+        if self.raw_lower is not None:
+            root = root.index_put(self.lower_index, self.raw_lower.double())
+        covariance = root @ root.mT
+        return covariance + self.floor * covariance.diagonal().mean() * eye_like(covariance)

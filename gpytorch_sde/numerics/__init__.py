@@ -1,0 +1,1 @@
+"""Numerical kernels: pure functions of tensors, which know nothing of the model."""
