@@ -159,13 +159,13 @@ def van_der_pol(seed: int = 0) -> Simulation:
 
 def forced_duffing(seed: int = 0) -> Simulation:
     """
-    x'' = u - x'/2 - x - x^3/2. 1,000 observations of the position alone, with noise 0.1.
+    x'' = u - x'/2 - x - x^3/2. 1,500 observations of the position alone, with noise 0.05.
 
     The input is drawn afresh from N(0, 1) at every fifth observation. Of the diffusion, the position's does
     not depend on how a model represents the hidden state; compare the velocity's only in these coordinates.
     """
     rng = np.random.default_rng(seed)
-    controls = np.repeat(rng.standard_normal((200, 1)), 5, axis=0)
+    controls = np.repeat(rng.standard_normal((300, 1)), 5, axis=0)
     return _simulate(
-        rng, _duffing_drift, [0.0, 0.0], [0.25, 0.5], [0.1], count=1000, mean_gap=0.3, controls=controls
+        rng, _duffing_drift, [0.0, 0.0], [0.3, 0.8], [0.05], count=1500, mean_gap=0.28, controls=controls
     )
