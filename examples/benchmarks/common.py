@@ -63,7 +63,7 @@ def print_table(rows: Iterable[Mapping[str, Any]]) -> None:
 
 def _cell(value: Any) -> str:
     if isinstance(value, float | np.floating):
-        return f"{value:,.0f}" if abs(value) >= 99.95 else f"{value:#.3g}"
+        return f"{value:,.0f}" if abs(float(value)) >= 99.95 else f"{value:#.3g}"
     return str(value).replace("|", r"\|")
 
 
