@@ -24,7 +24,8 @@ class TimeAwareMarginal(Marginal):
         (m, \log s) = H\big(h_g + \textstyle\sum_n \alpha_n(t) h_n,\; t\big)
 
     This is the irregular-time-aware posterior of Lin et al., *Simulation-Free Learning of GP-SDEs from
-    Irregular Observations*. The GRU also reads which channels are missing, and the controls.
+    Irregular Observations*. The GRU also reads the controls and which values are missing; in the place of a
+    missing value it reads the line between that channel's neighbouring observations.
 
     :param obs_dim: The number of observed channels.
     :param state_dim: The number of states.
@@ -98,7 +99,7 @@ class TimeAwareMarginal(Marginal):
         if self.typical_gap == 0:
             self._measure(rows, batch.span)
         values = batch.values[keep]
-        inputs = [values.nan_to_num(), (~present[keep]).to(values), batch.controls(rows.times, rows.record)]
+        inputs = [(~present[keep]).to(values), batch.controls(rows.times, rows.record)]
         if self.encoder == "time_aware":
             elapsed = rows.times.diff(prepend=rows.times[:1])
             elapsed[rows.first] = rows.times[rows.first]
@@ -106,7 +107,7 @@ class TimeAwareMarginal(Marginal):
         else:
             place = ragged_range(rows.counts)[1]
             rows = Timeline(place * (batch.span / (rows.counts - 1).clamp_min(1))[rows.record], rows.record)
-        return _Encoded(self, rows, self._encode(torch.cat(inputs, -1), rows))
+        return _Encoded(self, rows, self._encode(torch.cat([_fill(values, rows), *inputs], -1), rows))
 
     def _encode(self, inputs: Tensor, rows: Timeline) -> Tensor:
         """Run the GRU on groups of similar length, so that padding at most doubles the work."""
@@ -119,6 +120,23 @@ class TimeAwareMarginal(Marginal):
             outputs.append(self.gru(inputs[index])[0][real])
             places.append(index[real])
         return torch.cat(outputs)[torch.cat(places).argsort()]
+
+
+def _fill(values: Tensor, rows: Timeline) -> Tensor:
+    """Interpolate each channel within its record. Its ends are held, and an absent channel is zero."""
+    missing, size = values.isnan(), len(values)
+    if not missing.any():
+        return values
+    index = torch.arange(size, device=values.device)[:, None]
+    before = index.where(~missing, -1).cummax(0).values
+    after = index.where(~missing, size).flip(0).cummin(0).values.flip(0)
+    has_before, has_after = before >= rows.first[rows.record, None], after <= rows.last[rows.record, None]
+    before = before.where(has_before, after.where(has_after, index))
+    after = after.where(has_after, before)
+    gap = rows.times[after] - rows.times[before]
+    fraction = (rows.times[:, None] - rows.times[before]) / gap.where(gap > 0, torch.inf)
+    known = values.nan_to_num()
+    return known.gather(0, before).lerp(known.gather(0, after), fraction.to(values))
 
 
 class _Encoded(StatePosterior):
