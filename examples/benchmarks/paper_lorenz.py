@@ -1,0 +1,167 @@
+"""The paper's Lorenz-63 experiment in GPyTorch's standard loop, with both encoders on one budget."""
+
+import itertools
+import time
+from collections.abc import Callable
+from pathlib import Path
+from typing import Literal, NamedTuple
+
+import numpy as np
+import torch
+from common import append_result, coverage, hardware, make_parser, parse_args, print_table, rmse
+from gpytorch.constraints import Positive
+from gpytorch.likelihoods import MultitaskGaussianLikelihood
+from systems import Lorenz, lorenz
+from torch.utils.data import DataLoader
+
+from gpytorch_sde import (
+    GPSDE,
+    GPDrift,
+    SDEMatchingELBO,
+    TimeAwareMarginal,
+    TimeSeries,
+    collate,
+    select_inducing_points,
+)
+
+Encoder = Literal["time_aware", "uniform"]
+ENCODERS: dict[Encoder, str] = {"time_aware": "Time-aware encoder", "uniform": "Uniform encoder"}
+STEPS = 4000
+
+
+class Answers(NamedTuple):
+    """A model's drift at the test states, and its encoder's moments of them (``trajectories x 41 x 3``)."""
+
+    drift: np.ndarray
+    mean: np.ndarray
+    variance: np.ndarray
+
+
+def as_records(times: np.ndarray, values: np.ndarray) -> list[TimeSeries]:
+    """One record per trajectory, of its observed rows."""
+    observed = ~np.isnan(values).all(-1)
+    return [TimeSeries(times[rows], path[rows]) for path, rows in zip(values, observed, strict=True)]
+
+
+def build(data: Lorenz, records: list[TimeSeries], encoder: Encoder) -> GPSDE:
+    """The paper's model: the emission, the noise and the diffusion are known."""
+    likelihood = MultitaskGaussianLikelihood(3, has_global_noise=False, noise_constraint=Positive())
+    likelihood.task_noises = torch.tensor(data.noise_std**2, dtype=torch.float32)
+    likelihood.requires_grad_(False)
+    drift = GPDrift(select_inducing_points(records, 32).float())
+    drift.covar_module.outputscale = 100.0
+    marginal = TimeAwareMarginal(3, 3, hidden_size=100, bandwidth=1 / 9, encoder=encoder)
+    return GPSDE(drift, marginal, likelihood, diffusion=data.diffusion)
+
+
+def train(
+    data: Lorenz,
+    encoder: Encoder = "time_aware",
+    steps: int = STEPS,
+    seed: int = 0,
+    callback: Callable[[int, GPSDE], None] | None = None,
+) -> GPSDE:
+    """
+    Train one model. The schedules stretch over ``steps``, so a smaller budget is also a finished run.
+
+    :param seed: Seeds torch's global generator, which the loader and the objective draw from.
+    :param callback: Called after each step with its index and the model.
+    """
+    torch.manual_seed(seed)
+    records = as_records(data.times, data.values)
+    model = build(data, records, encoder)
+    mll = SDEMatchingELBO(
+        model.likelihood, model, sum(map(len, records)), num_records=len(records), num_times=4
+    )
+    groups = [
+        {"params": [*model.drift.parameters(), *model.initial_module.parameters()], "lr": 0.03},
+        {"params": model.marginal.parameters(), "lr": 0.005},
+    ]
+    optimizer = torch.optim.Adam(groups, betas=(0.9, 0.99), fused=True)
+    schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, steps)
+    loader = DataLoader(records, batch_size=128, shuffle=True, collate_fn=collate)
+    for step, batch in enumerate(
+        itertools.islice(itertools.chain.from_iterable(itertools.repeat(loader)), steps)
+    ):
+        model.diffusion = data.diffusion * 30 ** max(0.0, 1 - step / (0.7 * steps))
+        optimizer.zero_grad()
+        loss = -mll(model(batch), batch.values)
+        loss.backward()
+        torch.nn.utils.clip_grad_norm_(model.parameters(), 1.0)
+        optimizer.step()
+        schedule.step()
+        if callback is not None:
+            callback(step, model)
+    return model.eval()
+
+
+@torch.no_grad()
+def answer(model: GPSDE, data: Lorenz) -> Answers:
+    """Ask the encoder itself at all times. ``model.smooth`` would use the drift outside a record's span."""
+    records = as_records(data.times, data.test_values)
+    times = torch.tensor(data.times - np.array([[record.start] for record in records]))
+    owner = torch.arange(len(records)).repeat_interleave(len(data.times))
+    moments = model(collate(records)).posterior.moments(times.flatten(), owner)
+    parts = model.predict_drift(data.test_states).mean, moments.mean, moments.covariance
+    return Answers(*(part.numpy().reshape(data.test_states.shape) for part in parts))
+
+
+def score(answers: Answers, data: Lorenz) -> dict[str, float]:
+    """Drift error, and state error and coverage at the unobserved times in and out of each record's span."""
+    observed = ~np.isnan(data.test_values)
+    span = (observed.cumsum(1) > 0) & (observed[:, ::-1].cumsum(1)[:, ::-1] > 0)
+    row = {"drift_rmse": data.drift_rmse(answers.drift)}
+    for name, where in (("inside", span & ~observed), ("outside", ~span)):
+        states = np.where(where, data.test_states, np.nan)
+        row[f"rmse_{name}"] = rmse(states, answers.mean)
+        row[f"coverage_{name}"] = coverage(states, answers.mean, answers.variance)
+    return row
+
+
+def plot(results: dict[Encoder, Answers], data: Lorenz, path: Path) -> None:
+    """The paper's figure: learned against true drift, and the first test trajectory."""
+    from matplotlib.figure import Figure
+
+    figure = Figure(figsize=(11, 6.5), layout="constrained")
+    truth, states, values = data.drift(data.test_states), data.test_states[0], data.test_values[0]
+    seen = data.times[~np.isnan(values).all(-1)]
+    for d, (top, bottom) in enumerate(figure.subplots(2, 3).T):
+        for encoder, colour in (("uniform", "tab:orange"), ("time_aware", "tab:blue")):
+            drift, mean, variance = (part[..., d] for part in results[encoder])
+            label = f"{ENCODERS[encoder]}, RMSE {rmse(truth[..., d], drift):.2f}"
+            top.scatter(truth[..., d], drift, s=3, color=colour, linewidths=0, label=label)
+            band = 1.96 * np.sqrt(variance[0])
+            bottom.plot(data.times, mean[0], color=colour, label=ENCODERS[encoder])
+            bottom.fill_between(data.times, mean[0] - band, mean[0] + band, color=colour, alpha=0.25, lw=0)
+        top.axline((0, 0), slope=1, color="black", lw=0.6)
+        top.set(xlabel=f"True $f_{d + 1}$", ylabel=f"Learned $f_{d + 1}$")
+        top.legend(markerscale=3, fontsize=8, loc="upper left")
+        bottom.axvspan(seen[0], seen[-1], color="0.93", zorder=0, label="Span of the record")
+        bottom.plot(data.times, states[:, d], "k--", lw=1, label="True state")
+        bottom.plot(data.times, values[:, d], "ko", ms=4, label="Observations")
+        bottom.set(xlabel="Time", ylabel=f"$x_{d + 1}$, standardised")
+    figure.legend(*bottom.get_legend_handles_labels(), loc="outside lower center", ncols=5, frameon=False)
+    figure.savefig(path, dpi=110)
+
+
+def main() -> None:
+    parser = make_parser(__doc__)
+    parser.add_argument("--steps", type=int, default=STEPS, help="Adam steps for each encoder")
+    parser.add_argument("--seed", type=int, default=0, help="seed of the data and of training")
+    args = parse_args(parser)
+    data, results, rows = lorenz(args.seed), {}, []
+    for encoder in ENCODERS:
+        start, cpu_start = time.perf_counter(), time.process_time()
+        model = train(data, encoder, args.steps, args.seed)
+        cost = {"seconds": time.perf_counter() - start, "cpu_seconds": time.process_time() - cpu_start}
+        torch.save(model.state_dict(), args.out / f"lorenz_{encoder}.pt")
+        results[encoder] = answer(model, data)
+        rows.append({"encoder": encoder, "steps": args.steps, **score(results[encoder], data), **cost})
+        append_result(args.out / "paper_lorenz.jsonl", {**rows[-1], "seed": args.seed})
+    print(hardware())
+    print_table(rows)
+    plot(results, data, args.out / "lorenz_paper.png")
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,198 @@
+"""The paper's table of five system-identification sets, in GPyTorch's standard loop with its settings."""
+
+import itertools
+import math
+import time
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+import torch
+from baselines import Moments, arx, training_mean
+from common import append_result, hardware, make_parser, parse_args, print_table, rmse, scores
+from datasets import SYSID, SysId, load_sysid
+from gpytorch.likelihoods import GaussianLikelihood
+from gpytorch.variational import CholeskyVariationalDistribution
+from numpy.lib.stride_tricks import sliding_window_view
+from torch import Tensor
+from torch.utils.data import DataLoader
+
+from gpytorch_sde import (
+    GPSDE,
+    GPDrift,
+    SDEMatchingELBO,
+    TimeAwareMarginal,
+    TimeSeries,
+    collate,
+    select_inducing_points,
+)
+
+STATES, INDUCING, NOISE_STD = 4, 32, 0.05  # the paper's
+DIFFUSION, WINDOW, BATCH, LAGS, STEPS = 0.08, 24, 20, 8, 600  # chosen on the tail of the training half
+
+
+def standardize(values: np.ndarray, training: np.ndarray) -> np.ndarray:
+    return (values - np.nanmean(training)) / np.nanstd(training)
+
+
+def as_series(data: SysId) -> TimeSeries:
+    """The standardised training half."""
+    return TimeSeries(data.times, *(standardize(part, part) for part in (data.outputs, data.inputs)))
+
+
+def guess_states(series: TimeSeries) -> Tensor:
+    """A subspace estimate (``n x STATES``): the main directions of what the past says of the next outputs."""
+    times, outputs, inputs = (np.ravel(part) for part in (series.times, series.values, series.controls))
+    outputs = np.interp(times, times[~np.isnan(outputs)], outputs[~np.isnan(outputs)])
+    y, u = (sliding_window_view(np.pad(a, (LAGS, LAGS - 1), "edge"), 2 * LAGS) for a in (outputs, inputs))
+    past = np.hstack([y[:, 1 : LAGS + 1], u[:, :LAGS]])
+    design = np.hstack([past, u[:, LAGS:], np.ones((len(y), 1))])[LAGS:-LAGS]
+    gram = design.T @ design + 1e-3 * len(design) * np.eye(design.shape[1])
+    future = past @ np.linalg.solve(gram, design.T @ y[LAGS:-LAGS, LAGS:])[: 2 * LAGS]
+    directions, sizes, _ = np.linalg.svd(future - future.mean(0), full_matrices=False)
+    return torch.tensor((directions * np.sqrt(len(y) * sizes / sizes[0]))[:, :STATES], dtype=torch.float32)
+
+
+def build(drift_inputs: Tensor) -> GPSDE:
+    """The paper's model. Long lengthscales keep a zero-mean drift pulling back paths that leave the data."""
+    drift = GPDrift(select_inducing_points(drift_inputs, INDUCING), STATES)
+    drift.covar_module.outputscale = 6.0
+    drift.covar_module.base_kernel.lengthscale = torch.tensor([40.0] * STATES + [15.0])
+    drift.covar_module.base_kernel.requires_grad_(False)
+    likelihood = GaussianLikelihood().requires_grad_(False)
+    likelihood.noise = NOISE_STD**2
+    marginal = TimeAwareMarginal(1, STATES, hidden_size=32, window=WINDOW)
+    return GPSDE(drift, marginal, likelihood, diffusion=DIFFUSION)
+
+
+@torch.no_grad()
+def start_model(model: GPSDE, series: TimeSeries, states: Tensor, controls: Tensor) -> None:
+    """Regress the outputs on the guessed states for the emission, and their increments for q(u)."""
+    seen = ~series.values[:, 0].isnan()
+    model.emission.weight.copy_(torch.linalg.lstsq(states[seen].double(), series.values[seen]).solution.mT)
+    strategy = model.drift.variational_strategy.base_variational_strategy
+    midpoints = torch.cat([(states[1:] + states[:-1]) / 2, controls[:-1]], -1)
+    root = torch.linalg.cholesky(model.drift.forward(strategy.inducing_points).covariance_matrix.double())
+    cross = model.drift.covar_module(strategy.inducing_points, midpoints).to_dense().double()
+    features = torch.linalg.solve_triangular(root, cross, upper=False) / DIFFUSION
+    covariance = torch.linalg.inv(torch.eye(INDUCING) + features @ features.mT)
+    mean = covariance @ features @ states.diff(dim=0).mT[..., None].double() / DIFFUSION
+    [inducing] = (m for m in strategy.children() if isinstance(m, CholeskyVariationalDistribution))
+    inducing.variational_mean.copy_(mean[..., 0])
+    inducing.chol_variational_covar.copy_(torch.linalg.cholesky(covariance))
+
+
+def start_encoder(model: GPSDE, windows: list[TimeSeries], states: Tensor, steps: int) -> None:
+    """Teach the encoder to return the guessed states, with a spread like the observation noise."""
+    optimizer = torch.optim.Adam(model.marginal.parameters(), 0.02, betas=(0.9, 0.99), fused=True)
+    schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, steps)
+    for starts in torch.randint(len(windows), (steps, BATCH)):
+        batch = collate([windows[start] for start in starts])
+        moments = model(batch).posterior.moments(batch.rows.times, batch.rows.record)
+        error = moments.mean - states[starts[:, None] + torch.arange(WINDOW)].flatten(0, 1)
+        spread = (moments.covariance.sqrt() / NOISE_STD).log()
+        optimizer.zero_grad()
+        (error.square().mean() + 0.01 * spread.square().mean()).backward()
+        optimizer.step()
+        schedule.step()
+
+
+def train(data: SysId, steps: int = STEPS, seed: int = 0, warm_start: bool = True) -> GPSDE:
+    """
+    Train one model of the standardised training half. Use it through :func:`forecast`.
+
+    :param steps: Steps of the standard loop. The warm start takes half as many again, of the encoder alone.
+    :param seed: Seeds torch's global generator, which the loader and the objective draw from.
+    :param warm_start: Start from :func:`guess_states`. If False, the guess only places the inducing points.
+    """
+    torch.manual_seed(seed)
+    series = as_series(data)
+    windows = [series[start : start + WINDOW] for start in range(len(series) - WINDOW + 1)]
+    states, controls = guess_states(series), series.controls.float()
+    model = build(torch.cat([states, controls], -1))
+    if warm_start:
+        start_model(model, series, states, controls)
+        start_encoder(model, windows, states, steps // 2)
+
+    # The windows overlap, so they are weighted to count each row once.
+    mll = SDEMatchingELBO(model.likelihood, model, len(series), num_records=round(len(series) / WINDOW))
+    parameters = list(model.parameters())
+    optimizer = torch.optim.Adam(parameters, 0.01, betas=(0.9, 0.99), fused=True)
+    schedule = torch.optim.lr_scheduler.LambdaLR(
+        optimizer, lambda step: min(1, (step + 1) / 30) * (1 + math.cos(math.pi * step / steps)) / 2
+    )
+    loader = DataLoader(windows, BATCH, shuffle=True, collate_fn=collate, drop_last=True)
+    for batch in itertools.islice(itertools.chain.from_iterable(itertools.repeat(loader)), steps):
+        optimizer.zero_grad()
+        loss = -mll(model(batch), batch.values)
+        loss.backward()
+        torch.nn.utils.clip_grad_norm_(parameters, 1.0, foreach=True)
+        optimizer.step()
+        schedule.step()
+    return model.eval()
+
+
+def forecast(model: GPSDE, data: SysId, seed: int = 0) -> tuple[Moments, np.ndarray]:
+    """The open-loop forecast of the test half in raw units: its moments, and its median."""
+    inputs = standardize(data.test_inputs, data.inputs)
+    future = model.forecast(as_series(data), data.test_times, inputs, num_samples=256, seed=seed)
+    center, scale = np.nanmean(data.outputs), np.nanstd(data.outputs)
+    mean, stddev, median = (
+        scale * part.numpy() for part in (future.mean, future.stddev, future.quantile(0.5))
+    )
+    return Moments(center + mean, stddev**2), center + median
+
+
+def validation_split(data: SysId) -> SysId:
+    """Put the last quarter of the training half in the place of the test half."""
+    cut = int(0.75 * len(data.times))
+    return SysId(*(part[:cut] for part in data[:3]), *(part[cut:] for part in data[:3]))
+
+
+def evaluate(data: SysId, steps: int, seed: int, warm_start: bool) -> dict[str, float]:
+    """The scores and the training time of one model, and the RMSE of the two baselines."""
+    start, cpu_start = time.perf_counter(), time.process_time()
+    model = train(data, steps, seed, warm_start)
+    cost = {"seconds": time.perf_counter() - start, "cpu_seconds": time.process_time() - cpu_start}
+    (moments, median), targets = forecast(model, data, seed), data.test_outputs
+    return {
+        **scores(targets, *moments),
+        "median_rmse": rmse(targets, median),
+        "mean_baseline": rmse(targets, training_mean(data.outputs, len(targets)).mean),
+        "arx": rmse(targets, arx(data.inputs, data.outputs, data.test_inputs).mean),
+        **cost,
+    }
+
+
+def summarize(results: dict[tuple[str, float], list[dict[str, float]]]) -> Iterable[dict[str, Any]]:
+    """Means over seeds, and the standard deviation of the RMSE."""
+    for (name, removed), runs in sorted(results.items()):
+        means = {key: np.mean([run[key] for run in runs]) for key in runs[0]}
+        spread = np.std([run["rmse"] for run in runs])
+        yield {"set": name, "removed": f"{removed:.0%}", "rmse": means["rmse"], "rmse_sd": spread, **means}
+
+
+def main() -> None:
+    parser = make_parser(__doc__)
+    parser.add_argument("--sets", nargs="+", choices=SYSID, default=SYSID, help="data sets")
+    parser.add_argument("--removed", nargs="+", type=float, default=[0.0, 0.3, 0.6], help="outputs removed")
+    parser.add_argument("--seeds", nargs="+", type=int, default=[0, 1, 2], help="one fit for each")
+    parser.add_argument("--steps", type=int, default=STEPS, help="steps of the standard loop")
+    parser.add_argument("--cold", action="store_true", help="leave out the warm start")
+    parser.add_argument("--validate", action="store_true", help="score the tail of the training half")
+    args = parse_args(parser)
+    options = {"steps": args.steps, "cold": args.cold, "validate": args.validate}
+    results: dict[tuple[str, float], list[dict[str, float]]] = {}
+    for seed, removed, name in itertools.product(args.seeds, args.removed, args.sets):
+        data = load_sysid(name, args.data_dir, removed, seed)
+        run = evaluate(validation_split(data) if args.validate else data, args.steps, seed, not args.cold)
+        results.setdefault((name, removed), []).append(run)
+        row = {"set": name, "removed": removed, "seed": seed, **options, **run}
+        append_result(args.out / "paper_sysid.jsonl", row)
+        print(f"{name}, {removed:.0%} removed, seed {seed}: RMSE {run['rmse']:.3g}", flush=True)
+    print(hardware())
+    print_table(summarize(results))
+
+
+if __name__ == "__main__":
+    main()
