@@ -169,7 +169,7 @@ class SDEMatchingELBO(MarginalLogLikelihood):
         terms = self.terms(output, target)
         records = (terms.observation - terms.initial_kl - terms.dynamics_kl) / self.num_data
         kl = self.beta * terms.inducing_kl / self.num_data
-        prior = (torch.zeros_like(kl) + log_prior(self) / self.num_data).to(kl)
+        prior = (torch.zeros_like(kl) + log_prior(self.model) / self.num_data).to(kl)
         added = [term.loss() for term in self.model.added_loss_terms()]
         if self.combine_terms:
             return records - kl + prior - sum(added)
