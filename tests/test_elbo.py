@@ -272,7 +272,7 @@ def test_gpytorch_conventions():
     assert no_prior == 0
     assert_close(objective(beta=0.25), plain + 0.75 * kl)
 
-    kernel, density = model.drift.covar_module, gpytorch.priors.GammaPrior(2.0, 3.0)
+    kernel, density = model.drift.covar_module, gpytorch.priors.GammaPrior(*torch.tensor([2.0, 3.0]).double())
     kernel.register_prior("outputscale_prior", density, "outputscale")
     model.likelihood.register_prior("noise_prior", density, "noise")
     prior = (density.log_prob(kernel.outputscale).sum() + density.log_prob(model.likelihood.noise).sum()) / 27
