@@ -2,6 +2,7 @@
 
 from .data import TimeSeries, collate
 from .drift import GPDrift, select_inducing_points
+from .fitting import fit_gpsde
 from .marginals import SmoothingMarginal, TimeAwareMarginal
 from .mlls import SDEMatchingELBO
 from .models import GPSDE
@@ -16,5 +17,6 @@ __all__ = [
     "TimeAwareMarginal",
     "TimeSeries",
     "collate",
+    "fit_gpsde",
     "select_inducing_points",
 ]

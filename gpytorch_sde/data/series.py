@@ -258,6 +258,11 @@ class TimeSeries:
         vars(moved).update({k: v.to(device) for k, v in vars(self).items() if isinstance(v, Tensor)})
         return moved
 
+    def _detached(self) -> TimeSeries:
+        twin = copy.copy(self)
+        vars(twin).update({k: v.detach() for k, v in vars(self).items() if isinstance(v, Tensor)})
+        return twin
+
     def __repr__(self) -> str:
         parts = [] if self.name is None else [repr(self.name)]
         parts.append(f"{len(self)} rows from {self._show(self.times[0])} to {self._show(self.times[-1])}")

@@ -10,9 +10,10 @@ from gpytorch.models import ApproximateGP
 from torch import Tensor
 
 from ..data.scaling import Scaling
+from ..numerics.forms import linear_and_quadratic
 from ..numerics.linalg import eye_like, invert_lower, log_diagonal_sum, matvec
 from ..numerics.quadrature import SigmaPoints
-from .features import Features, MeanOnlyFeatures, OpaqueFeatures, SquaredExponentialFeatures, combine
+from .features import Features, MeanOnlyFeatures, OpaqueFeatures, SquaredExponentialFeatures
 from .gp_drift import GPDrift, without_caches
 from .inducing import spread
 from .means import AffineMean
@@ -186,14 +187,16 @@ class DriftBasis:
 
     def mean_and_trace(self, states: Tensor, controls: Tensor, precision: Tensor) -> tuple[Tensor, Tensor]:
         """The posterior mean (``... x D``), and the trace of ``precision`` times the covariance (``...``)."""
-        prior_mean, features, residual = self.features(self.inputs(states, controls))
-        mean = prior_mean @ self.output_mix + combine(features, self.weights) @ self.mix
+        prior_mean, cross, variance = self.features.covariances(self.inputs(states, controls))
+        groups, whiten = len(cross), self.features.whiten
         cost = (self.mix @ precision * self.mix).sum(-1)
-        covariance = cost[:, None, None] * self.weight_root @ self.weight_root.mT
-        if len(features) == 1:
-            covariance = covariance.sum(0, keepdim=True)
-        trace = torch.linalg.vecdot(features @ covariance, features).sum(0)
-        trace = trace + (cost.sum() * residual[0] if len(residual) == 1 else cost @ residual)
+        # Each latent's posterior variance is its prior variance less a quadratic form in the features.
+        shrink = cost[:, None, None] * (self.weight_root @ self.weight_root.mT - eye_like(whiten))
+        shrink = shrink.unflatten(0, (groups, -1)).sum(1)
+        weights = self.weights.unflatten(0, (groups, -1)).mT
+        latents, change = linear_and_quadratic(cross, whiten.expand(groups, -1, -1), weights, shrink)
+        mean = prior_mean @ self.output_mix + latents.transpose(0, 1).flatten(1) @ self.mix
+        trace = change.sum(0) + cost.unflatten(0, (len(variance), -1)).sum(1) @ variance
         return mean.reshape(states.shape), trace.reshape(states.shape[:-1])
 
     def design(self, x: Tensor, features: Tensor) -> tuple[Tensor, Tensor]:

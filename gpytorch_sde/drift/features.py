@@ -62,7 +62,7 @@ class Features:
     def __call__(self, x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         mean, cross, variance = self.covariances(x)
         features = cross @ self.whiten
-        return mean, features, (variance - torch.linalg.vecdot(features, features)).clamp_min(0)
+        return mean, features, (variance - torch.linalg.vector_norm(features, dim=-1).square()).clamp_min(0)
 
     def mean(self, x: Tensor, weights: Tensor) -> Tensor:
         """The latents (``n x L``) at the given weights (``L x M``), with the residual at zero."""

@@ -51,6 +51,20 @@ def without_caches(module: torch.nn.Module) -> dict[str, Any]:
     return module.__dict__.copy()
 
 
+class _Jittered(Kernel):
+    """A kernel with relative jitter. GPyTorch's is absolute: it fails at large scales and swamps small ones."""
+
+    def __init__(self, kernel: Kernel, jitter: float) -> None:
+        super().__init__()
+        self.kernel, self.jitter = kernel, jitter
+
+    def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **params: Any) -> Tensor:
+        covariance = self.kernel(x1, x2, diag=diag).to_dense()
+        if diag or not torch.equal(x1, x2):
+            return covariance
+        return covariance + torch.diag_embed(self.jitter * covariance.diagonal(dim1=-2, dim2=-1))
+
+
 class GPDrift(ApproximateGP):
     r"""A sparse variational GP from states and controls to the drift of each state.
 
@@ -110,9 +124,8 @@ class GPDrift(ApproximateGP):
         self.to(points)
 
     def forward(self, x: Tensor) -> MultivariateNormal:
-        # GPyTorch's own jitter is absolute, which fails at large output scales and swamps small ones.
-        jitter = self.jitter.clamp_min(_JITTER[x.dtype]) * self.covar_module(x, diag=True)
-        return MultivariateNormal(self.mean_module(x), self.covar_module(x).add_diagonal(jitter))
+        kernel = _Jittered(self.covar_module, max(float(self.jitter), _JITTER[x.dtype]))
+        return MultivariateNormal(self.mean_module(x), kernel(x))
 
     def __call__(self, x: Tensor, prior: bool = False, **kwargs: Any) -> MultitaskMultivariateNormal:
         # Leading dimensions of x must not be mistaken for the batch of outputs.

@@ -24,7 +24,8 @@ class AffineMean(Mean):
     def __init__(self, input_dim: int, state_dim: int, prior_scale: float = 1.0) -> None:
         super().__init__()
         self.weights = torch.nn.Parameter(torch.zeros(state_dim, input_dim + 1))
-        self.register_prior("weights_prior", NormalPrior(0.0, prior_scale), AffineMean._weights)
+        zeros = torch.zeros_like(self.weights)
+        self.register_prior("weights_prior", NormalPrior(zeros, zeros + prior_scale), AffineMean._weights)
 
     def _weights(self) -> Tensor:
         return self.weights

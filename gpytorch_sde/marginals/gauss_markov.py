@@ -92,6 +92,12 @@ class Estimate:
     def sigma(self) -> SigmaPoints:
         return SigmaPoints(self.node_mean, self.node_covariance)
 
+    def with_mean(self, values: Tensor) -> Estimate:
+        """The same covariances around another mean."""
+        moved = Estimate(self.knots, values, self.knot_covariance, self.node_covariance)
+        moved.__dict__["sigma"] = self.sigma.shifted(moved.node_mean - self.node_mean)
+        return moved
+
     @property
     def rows(self) -> tuple[Tensor, Tensor | None, Tensor, Tensor]:
         """The observed values, their known noise, and the state's mean and covariance there."""

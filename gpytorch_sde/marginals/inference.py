@@ -11,26 +11,27 @@ from ..data.batch import Batch
 from ..numerics.linalg import spectral_radius
 from ..numerics.memory import require_memory
 from .gauss_markov import Estimate, GaussMarkov
-from .knots import Knots
+from .knots import Knots, Order
 from .sites import linearize, score
 from .system import System
 from .updates import advance, solve
 
 _WARM_UP = (1.0, 0.1, 1e-2, 1e-3, 1e-4)
 _MAX_PIECES = 4096
+_SLACK = 0.2  # so that a small change of the dynamics does not split the knots again
 _SMALLEST_STEP = 0.01
 
 
-def require_room(system: System, intervals: int, degree: int) -> None:
+def require_room(system: System, intervals: int, order: Order) -> None:
     """Refuse knots whose working tensors cannot fit in memory."""
     dim, features = len(system.diffusion), system.drift.features.whiten
     per_node = (
         60 * dim**2
-        + 6 * degree * dim**2
+        + 6 * order.degree * dim**2
         + 5 * max(2 * dim, 7) * (len(features) * features.size(-1) + 3 * dim)
     )
     require_memory(
-        8 * intervals * (degree + 1) * per_node,
+        8 * intervals * order.nodes * per_node,
         f"Inferring {dim} states over {intervals:,} intervals with {features.size(-1)} inducing points",
         "Lower state_dim, the number of inducing points, the batch size or the marginal's window.",
     )
@@ -41,7 +42,7 @@ def constant(knots: Knots, mean: Tensor, covariance: Tensor) -> Estimate:
     count, nodes = knots.weights.shape
     return Estimate(
         knots,
-        mean.expand(count, nodes, -1),
+        mean.expand(count, knots.degree + 1, -1),
         covariance.expand(len(knots), -1, -1),
         covariance.expand(count, nodes, -1, -1),
     )
@@ -52,13 +53,13 @@ def restart(system: System, estimate: Estimate) -> GaussMarkov:
 
 
 @torch.no_grad()
-def refine(system: System, path: GaussMarkov, resolution: float, most: int = _MAX_PIECES) -> GaussMarkov:
-    """Subdivide the intervals in which the dynamics turn or decay by more than ``resolution`` radians."""
+def refine(system: System, path: GaussMarkov, most: int = _MAX_PIECES) -> GaussMarkov:
+    """Subdivide the intervals in which the dynamics turn or decay by more than the knots' resolution."""
     turns = spectral_radius(path.reference) * path.knots.width
-    pieces = (turns / resolution).ceil().clamp(1, most).long()
+    pieces = (turns / path.knots.order.resolution - _SLACK).ceil().clamp(1, most).long()
     if (pieces == 1).all():
         return path
-    require_room(system, int(pieces.sum()), path.knots.degree)
+    require_room(system, int(pieces.sum()), path.knots.order)
     return restart(system, path.resample(path.knots.split(pieces)))
 
 
@@ -76,7 +77,7 @@ def converge(
     for _ in range(iterations):
         while True:
             try:
-                trial = advance(system, path, sites, size, (system, sites))
+                trial = advance(system, path, size, (system, sites), passes=2)
                 costs, trial_sites = score(system, trial)
                 gain = (cost - costs.total).nan_to_num(-torch.inf)
             except torch.linalg.LinAlgError:
@@ -95,25 +96,23 @@ def converge(
     return path, cost
 
 
-def _warm_up(stages: list[System], estimate: Estimate, resolution: float) -> GaussMarkov:
+def _warm_up(stages: list[System], estimate: Estimate) -> GaussMarkov:
     for index, system in enumerate(stages):
-        path = refine(system, restart(system, estimate), resolution)
+        path = refine(system, restart(system, estimate))
         estimate = path if index == len(stages) - 1 else converge(system, path, 2, 1e-2)[0]
     return path
 
 
 @torch.no_grad()
-def infer(
-    system: System, batch: Batch, degree: int, resolution: float, iterations: int, tolerance: float
-) -> GaussMarkov:
+def infer(system: System, batch: Batch, order: Order, iterations: int, tolerance: float) -> GaussMarkov:
     """The posterior of records about which nothing is known yet.
 
     It starts with a large diffusion, so that the states follow the data, and lowers it. A nonlinear
     emission can map several states to one value, so there a second start lets the states follow the
     dynamics and raises the weight of the data; each record keeps the better of the two.
     """
-    knots, dim = Knots.of(batch, degree), len(system.diffusion)
-    require_room(system, len(knots), degree)
+    knots, dim = Knots.of(batch, order), len(system.diffusion)
+    require_room(system, len(knots), order)
     centre, scale = (part[:dim] for part in system.drift.region())
     vague = torch.diag(scale.square())
     wander = vague * spectral_radius(system.drift.typical_jacobian())
@@ -125,8 +124,8 @@ def infer(
     ]
 
     def run(stages: list[System], start: Estimate) -> tuple[GaussMarkov, Tensor]:
-        path, cost = converge(system, _warm_up([*stages, system], start, resolution), iterations, tolerance)
-        finer = refine(system, path, 1.2 * resolution)
+        path, cost = converge(system, _warm_up([*stages, system], start), iterations, tolerance)
+        finer = refine(system, path)
         return (path, cost) if finer is path else converge(system, finer, iterations, tolerance)
 
     path, cost = run(stages, constant(knots, centre, vague / dim))

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import torch
 from torch import Tensor
 
@@ -14,23 +16,35 @@ _COINCIDENT = 1e-6  # times closer than this fraction of a record's mean gap sha
 _LONGEST = 2.0  # no interval starts out longer than this many mean gaps
 
 
+class Order(NamedTuple):
+    """How finely the path between knots is represented.
+
+    :ivar degree: The degree of the mean within an interval.
+    :ivar nodes: Gauss points per interval. With as many as the degree, the mean is a collocation solution.
+    :ivar resolution: The most radians that the fastest mode should turn in one interval.
+    """
+
+    degree: int
+    nodes: int
+    resolution: float
+
+
 class Knots:
     """``K`` knots of a batch, the ``I`` intervals between them, and ``Q`` quadrature nodes in each interval.
 
-    :param degree: The degree of the mean path within an interval. ``Q`` is one more.
     :ivar left: The knot that opens each interval; the next knot closes it.
     :ivar row_knot: The knot of each observed row.
     """
 
-    def __init__(self, batch: Batch, timeline: Timeline, degree: int) -> None:
-        self.batch, self.timeline, self.degree = batch, timeline, degree
+    def __init__(self, batch: Batch, timeline: Timeline, order: Order) -> None:
+        self.batch, self.timeline, self.order, self.degree = batch, timeline, order, order.degree
         times, record = timeline.times, timeline.record
         self.left = (record[1:] == record[:-1]).nonzero()[:, 0]
         self.right, self.record = self.left + 1, record[self.left]
         self.width = times[self.right] - times[self.left]
-        self.fractions, weights = gauss_legendre(degree + 1, times)
+        self.fractions, weights = gauss_legendre(order.nodes, times)
         self.weights = self.width[:, None] * weights
-        self.basis, self.slopes = lagrange_basis(degree, self.fractions)
+        self.basis, self.slopes = lagrange_basis(order.degree, self.fractions)
         self.node_times = self.times_at(self.fractions)
         self.controls = batch.controls(
             self.node_times, self.record[:, None].expand_as(self.node_times)
@@ -49,7 +63,7 @@ class Knots:
         return len(self.timeline)
 
     @classmethod
-    def of(cls, batch: Batch, degree: int) -> Knots:
+    def of(cls, batch: Batch, order: Order) -> Knots:
         """Knots at each record's start, its observations, and the breaks of its controls."""
         rows, everyone = batch.observed, torch.arange(len(batch), device=batch.span.device)
         end = batch.span.where(batch.span > 0, _COINCIDENT)  # every record gets an interval
@@ -57,16 +71,16 @@ class Knots:
         if batch.control_path is not None:
             parts.append(batch.control_path.breaks())
         times, record = (torch.cat(part) for part in zip(*parts, strict=True))
-        order = times.argsort()
-        order = order[record[order].argsort(stable=True)]
-        times, record = times[order], record[order]
+        index = times.argsort()
+        index = index[record[index].argsort(stable=True)]
+        times, record = times[index], record[index]
         inside = times <= end[record]
         times, record = times[inside], record[inside]
         keep = torch.ones_like(inside[: len(times)])
         keep[1:] = (record[1:] != record[:-1]) | (
             times.diff() > (_COINCIDENT * end / record.bincount())[record[1:]]
         )
-        knots = cls(batch, Timeline(times[keep], record[keep]), degree)
+        knots = cls(batch, Timeline(times[keep], record[keep]), order)
         mean_gap = end / (knots.timeline.counts - 1)
         return knots.split(
             (knots.width / (_LONGEST * mean_gap[knots.record]) - 1e-3).ceil().long().clamp_min(1)
@@ -88,7 +102,7 @@ class Knots:
         step = torch.zeros_like(self.timeline.times).index_copy(0, self.left, self.width / pieces)
         knot, place = ragged_range(counts)
         times = self.timeline.times[knot] + place * step[knot]
-        return Knots(self.batch, Timeline(times, self.timeline.record[knot]), self.degree)
+        return Knots(self.batch, Timeline(times, self.timeline.record[knot]), self.order)
 
     def interval(self, times: Tensor, record: Tensor) -> Tensor:
         """The interval that holds each time."""

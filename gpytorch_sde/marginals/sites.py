@@ -21,6 +21,7 @@ class Sites(NamedTuple):
     curvature: Tensor  # its Hessian
     data_gradient: Tensor
     data_precision: Tensor
+    unexplained: Tensor | None = None  # the integral of the covariance of what it leaves out (D x D)
 
 
 class Costs(NamedTuple):
@@ -67,7 +68,9 @@ def score(system: System, path: GaussMarkov, backward: bool = False) -> tuple[Co
     target = posterior_drift(path)
     with torch.enable_grad():
         points = sigma.points.detach().requires_grad_()
-        drift, trace = system.drift.mean_and_trace(points, knots.controls[:, :, None], system.precision)
+        precision = system.precision.requires_grad_()
+        precision.retain_grad()
+        drift, trace = system.drift.mean_and_trace(points, knots.controls[:, :, None], precision)
         mismatch = target - drift
         force = mismatch @ system.precision
         weights = knots.weights[..., None] * sigma.weights
@@ -93,4 +96,7 @@ def score(system: System, path: GaussMarkov, backward: bool = False) -> tuple[Co
         expected, jacobian = sigma.linearize(drift)
         pull, curvature = sigma.pull_back(gradient / weights[..., None] + force @ jacobian)
         sites = Sites(expected, jacobian, pull, curvature, *_data_sites(system, path))
+        if precision.grad is not None:  # which is half the integral of the GP's covariance
+            rest = (drift - expected[:, :, None] - sigma.spread(jacobian @ sigma.root)).flatten(0, -2)
+            sites = sites._replace(unexplained=2 * precision.grad + (rest.mT * weights.flatten()) @ rest)
     return Costs(*(cost.detach() for cost in costs)), sites

@@ -8,11 +8,11 @@ from ..data.batch import Batch
 from .base import Marginal, Quadrature, StateMoments, StatePosterior
 from .gauss_markov import GaussMarkov
 from .inference import infer
+from .knots import Order
 from .system import System
 
-# With these the mean path of a linear SDE is exact to about 1e-6.
-_DEGREE = 5
-_RESOLUTION = 1.2
+# With this the mean path of a linear SDE is exact to about 1e-6.
+_ORDER = Order(degree=5, nodes=6, resolution=1.1)
 
 
 class SmoothingMarginal(Marginal):
@@ -46,7 +46,7 @@ class SmoothingMarginal(Marginal):
         self.max_iterations, self.tolerance = max_iterations, tolerance
 
     def forward(self, batch: Batch, system: System) -> StatePosterior:
-        return _Smoothed(infer(system, batch, _DEGREE, _RESOLUTION, self.max_iterations, self.tolerance))
+        return _Smoothed(infer(system, batch, _ORDER, self.max_iterations, self.tolerance))
 
 
 class _Smoothed(StatePosterior):
@@ -58,7 +58,7 @@ class _Smoothed(StatePosterior):
 
     def quadrature(self, batch: Batch, num_times: int | None) -> Quadrature:
         knots = self.path.knots
-        record = knots.record.repeat_interleave(knots.degree + 1)
+        record = knots.record.repeat_interleave(knots.order.nodes)
         return Quadrature(
             knots.node_times.flatten(), record, knots.weights.flatten(), self.path.remainder.sum()
         )

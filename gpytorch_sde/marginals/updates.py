@@ -9,7 +9,7 @@ from ..numerics.linalg import matvec, positive_part, symmetrize
 from ..numerics.tridiagonal import BlockTridiagonal
 from .gauss_markov import Bridge, Estimate, GaussMarkov
 from .knots import Knots
-from .sites import Sites
+from .sites import Sites, linearize
 from .system import System
 
 
@@ -124,24 +124,31 @@ def solve(system: System, estimate: Estimate, sites: Sites) -> GaussMarkov:
 
 @torch.no_grad()
 def advance(
-    system: System, path: GaussMarkov, sites: Sites, size: Tensor, old: tuple[System, Sites]
+    system: System, path: GaussMarkov, size: Tensor, old: tuple[System, Sites], passes: int
 ) -> GaussMarkov:
     """A damped :func:`solve`, which follows a change of the model in full.
 
     :param size: The step size per record (``B``). At zero, with the model unchanged, the path stays as it is.
     :param old: The model that ``path`` was built for, and its sites at ``path``.
+    :param passes: Newton steps for the mean. With a small diffusion the second-order error of one step
+        costs more than the step gains, and a second one removes it.
     """
-    knots = path.knots
-    held = (1 - size)[knots.record, None, None], (1 - size)[knots.timeline.record, None]
-    gradient = mean_gradient(system, path, sites)
-    if (size < 1).any():
-        before = mean_gradient(old[0], path, old[1])
-        gradient = gradient[0] - held[0] * before[0], gradient[1] - held[1] * before[1]
+    knots, (before, previous) = path.knots, old
+    interval, knot = (1 - size)[knots.record, None, None], (1 - size)[knots.timeline.record, None]
+    pending = mean_gradient(before, path, previous)
+    estimate: Estimate = path
+    sites = previous if system is before else linearize(system, path, previous)
+    for index in range(passes):
+        if index:
+            moved = matvec(previous.curvature, estimate.node_mean - path.node_mean)
+            sites = linearize(system, estimate, previous._replace(pull=previous.pull + moved))
+        along, at_knots = mean_gradient(system, estimate, sites)
+        step = mean_step(system, knots, sites, (along - interval * pending[0], at_knots - knot * pending[1]))
+        estimate = path.with_mean(estimate.values + step)
     jacobian, curvature, data_precision = (
-        target + lag[..., None] * (used - previous)
-        for target, lag, used, previous in zip(
-            _natural(sites), (held[0], *held), path.natural, _natural(old[1]), strict=True
+        target + lag[..., None] * (used - former)
+        for target, lag, used, former in zip(
+            _natural(sites), (interval, interval, knot), path.natural, _natural(previous), strict=True
         )
     )
-    values = path.values + mean_step(system, knots, sites, gradient)
-    return build(system, knots, values, (jacobian, curvature, data_precision))
+    return build(system, knots, estimate.values, (jacobian, curvature, data_precision))

@@ -17,7 +17,8 @@ Drift = Callable[[Tensor, Tensor], Tensor]
 
 _DIVERGED = 1e3  # in units of the states' typical spread
 _TOLERANCE = 1e-2  # for a second-order estimate of the error of a fourth-order step
-_NOISE_ALLOWANCE = 0.5
+_NOISE_ALLOWANCE = 0.15  # noise enters that estimate, but mostly averages out of the paths' distribution
+_OUTLIER = 5.0  # one path's error may be this many times what is allowed on average
 _SMALLEST_STEP = 1e-7  # of the longest step taken or tried
 _CONTROL_POINTS = (0.125, 0.375, 0.625, 0.875)
 
@@ -120,12 +121,12 @@ def rollout(
             step = stepper(float(f"{fraction * (end - start):.11e}"))
             stages = monomials(done, done + fraction) @ polynomial
             moved, error = step(drift, states, stages, mirrored_normal(count, (2 * dim,), generator))
-            allowed = (
-                _TOLERANCE * torch.maximum(spread, states.detach().abs())
-                + _NOISE_ALLOWANCE * step.noise_scale
+            allowed = torch.maximum(spread, states.detach().abs()) * (
+                _TOLERANCE + _NOISE_ALLOWANCE * (step.noise_scale / spread).max()
             )
-            ratio = (error / allowed).abs().amax(-1).nan_to_num(torch.inf)
-            worst = float((ratio if stopped is None else ratio.masked_fill(stopped, 0)).max())
+            ratio = (error / allowed).abs().amax(-1).nan_to_num(torch.inf, torch.inf)
+            ratio = ratio if stopped is None else ratio.masked_fill(stopped, 0)
+            worst = max(float(ratio.square().mean()) ** 0.5, float(ratio.max()) / _OUTLIER)
             if worst > 1:
                 longest = max(step.h / 2, smallest)
                 if worst > 3 and step.h > 2 * smallest:
@@ -133,7 +134,7 @@ def rollout(
             elif worst < 0.15 and step.h > 0.49 * longest:
                 longest *= 2
             done += fraction
-            lost = ~(moved.detach().abs() < bound).all(-1) | (ratio > 3)
+            lost = ~(moved.detach().abs() < bound).all(-1) | (ratio > 3 * _OUTLIER)
             if stopped is not None or lost.any():
                 frozen = moved.nan_to_num().clamp(-bound, bound)
                 moved = frozen if stopped is None else states.where(stopped[:, None], frozen)

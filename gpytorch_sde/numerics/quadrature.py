@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import math
 from functools import cache
 
@@ -56,6 +57,12 @@ class SigmaPoints:
         self.root = torch.linalg.cholesky(covariance)
         self.whiten = invert_lower(self.root)
         self.points = mean.unsqueeze(-2) + self.spread(self.root)
+
+    def shifted(self, offset: Tensor) -> SigmaPoints:
+        """The points of the same Gaussians with ``offset`` added to their means."""
+        other = copy.copy(self)
+        other.points = self.points + offset.unsqueeze(-2)
+        return other
 
     def spread(self, matrix: Tensor) -> Tensor:
         """``matrix`` times each unit point."""

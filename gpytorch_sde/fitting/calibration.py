@@ -1,0 +1,59 @@
+"""Widening the drift's posterior for the states being uncertain too.
+
+The mean-field q(u) treats the states as known. The inverse of the Schur complement, the linear response of
+the weights, does not.
+"""
+
+from __future__ import annotations
+
+import torch
+from torch import Tensor
+
+from ..marginals.gauss_markov import GaussMarkov
+from ..marginals.sites import linearize
+from ..marginals.system import System
+from ..numerics.linalg import positive_part, symmetrize
+from .curvature import Columns, Reduced, hidden_directions, keeping_basis
+from .ranks import Share
+from .regression import Design, prior_precision
+
+_MEAN_ALONE = 0.1
+
+
+def _statistics(system: System, path: GaussMarkov) -> list[Tensor]:
+    reduced, precision = (
+        Reduced(system, Design(system, path), linearize(system, path), Columns(), []),
+        system.precision,
+    )
+    spread = reduced.design.gram(reduced.design.slope_products(), precision)
+    return [reduced.hessian() + spread, reduced.basis_change()]
+
+
+@torch.no_grad()
+def linear_response(system: System, share: Share, paths: list[GaussMarkov]) -> Tensor:
+    """A root (``L x F x r``) of the covariance that the weights have beyond that of q(u)."""
+    basis, prior = system.drift, prior_precision(system.drift)
+    if prior.numel() == 0:
+        return prior.new_zeros(0, 0, 0)
+    hessian, moves = share.total(lambda path: _statistics(system, path), paths)
+    hessian, size = positive_part(symmetrize(hessian)), basis.weights.size(-1)
+    # The affine mean and the GP can cancel where the data lie. Elsewhere the mean is alone, and such draws
+    # diverge, so the mean keeps a part of the precision that it would have without the GP.
+    linear = (torch.arange(prior.size(-1), device=prior.device) >= size).repeat(len(prior))
+    hessian = hessian + _MEAN_ALONE * hessian * linear.outer(linear)
+    values, vectors = torch.linalg.eigh(hessian + torch.diag(prior.flatten()))
+    root = vectors / values.clamp_min(prior.min()).sqrt()
+
+    # Changing the basis of the hidden states changes no forecast, but a draw along the tangent of such a
+    # change does, at second order. So draws are confined to weights that keep the basis.
+    root = root @ keeping_basis(hidden_directions(system), moves @ root)
+
+    own = torch.nn.functional.pad(basis.weight_root, (0, 0, 0, prior.size(-1) - size))
+    own = torch.block_diag(*own)
+    # The excess over q(u) is taken in units of the total, where clipping it treats all directions alike.
+    total = torch.cat([root, own], -1)
+    left, singular, right = torch.linalg.svd(total, full_matrices=False)
+    first, second = right[:, : root.size(-1)], right[:, root.size(-1) :]
+    values, vectors = torch.linalg.eigh(first @ first.mT - second @ second.mT)
+    keep = values > 1e-3
+    return ((left * singular) @ (vectors[:, keep] * values[keep].sqrt())).reshape(*prior.shape, -1)

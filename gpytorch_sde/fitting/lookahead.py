@@ -1,0 +1,76 @@
+"""Scoring a model by forecasts within its training records.
+
+The bound rewards predicting the next observation. On real data a model can gain there by explaining fine
+detail, such as quantisation, and forecast worse for it. This score tells such fits apart.
+"""
+
+from __future__ import annotations
+
+import torch
+from torch import Tensor
+
+from ..drift.samples import DriftSamples
+from ..marginals.gauss_markov import GaussMarkov
+from ..marginals.system import System
+from ..models.rollout import rollout
+from .subspace import resample
+
+_ORIGINS = 24
+_PATHS = 8
+_WORST = 5.0  # standard deviations; a diverged path counts as this far off
+
+
+@torch.no_grad()
+def lookahead(system: System, path: GaussMarkov, horizon: int) -> list[Tensor]:
+    """The summed CRPS of forecasts from evenly spread smoothed states, the number of terms, and the sums of their squared errors and of their variances.
+
+    :param horizon: The most grid steps to look ahead.
+    """
+    batch = path.knots.batch
+    grid = resample(batch)
+    line, index = grid.line, torch.arange(len(grid.line), device=grid.values.device)
+    horizon = min(horizon, int(0.75 * (line.counts.double().median() - 1)))
+    ends = (index + horizon).clamp_max(len(line) - 1)
+    whole = (line.record[ends] == line.record) & (
+        (line.times[ends] - line.times) / grid.step - horizon
+    ).abs().lt(0.5)
+    if horizon < 1 or not whole.any():
+        return [line.times.new_zeros(())] * 4
+    origins = index[whole][torch.linspace(0, int(whole.sum()) - 1, _ORIGINS, device=index.device).long()]
+    start, record = line.times[origins], line.record[origins]
+    states = path.moments(start, record).mean.repeat(_PATHS, 1)
+    generator = torch.Generator(states.device).manual_seed(0)
+    samples = DriftSamples(system.drift, states.new_zeros(0, 0, 0), len(states), generator)
+
+    def controls(times: Tensor) -> Tensor:
+        times = times[..., None] + start
+        return batch.controls(times, record.expand_as(times)).flatten(-2)
+
+    def drift(x: Tensor, stacked: Tensor) -> Tensor:
+        return samples(x, stacked.view(_ORIGINS, grid.controls.size(-1)).repeat(_PATHS, 1))
+
+    steps = torch.arange(horizon + 1, device=index.device)
+    spread, jacobian = system.drift.region()[1][: states.size(-1)], system.drift.typical_jacobian()
+    paths, _ = rollout(
+        drift,
+        jacobian,
+        system.diffusion,
+        states,
+        grid.step * steps.double(),
+        steps > 0,
+        controls,
+        spread,
+        generator,
+    )
+    errors = (
+        system.observations.emit(paths).unflatten(0, (_PATHS, _ORIGINS))
+        - grid.values[origins[:, None] + steps[1:]]
+    )
+    errors = errors.nan_to_num(_WORST).clamp(-_WORST, _WORST)
+    scores = errors.abs().mean(0) - (errors[:, None] - errors).abs().sum((0, 1)) / (2 * _PATHS * (_PATHS - 1))
+    variance = errors.var(0)
+    squares = errors.mean(0).square() - variance / _PATHS
+    if system.observations.gaussian:
+        noise = system.observations.noise(None, 1)[0] if batch.noise is None else batch.noise.mean(0)
+        variance = variance + (noise if noise.dim() == 1 else noise.diagonal())
+    return [scores.sum(), scores.new_tensor(scores.numel()), squares.sum(), variance.sum()]

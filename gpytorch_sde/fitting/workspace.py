@@ -1,0 +1,112 @@
+"""The records that a fit is working on, and the optimiser runs that it makes on them."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..data.series import TimeSeries
+from ..marginals.gauss_markov import GaussMarkov
+from ..marginals.inference import infer
+from ..models.gpsde import GPSDE
+from .lookahead import lookahead
+from .newton import ORDER, Newton
+from .progress import Progress
+from .ranks import Share, cut, rows_to_infer
+from .state import Snapshot, snapshot
+
+_FIRST_ROWS = 2000  # a larger data set is first fitted on a subset of about this size
+_GROWTH = 6
+_SUBSET_WINDOW = 512
+_STEPS_BETWEEN_REFINEMENTS = 20
+
+
+def subsets(records: Sequence[TimeSeries]) -> list[list[TimeSeries]]:
+    """Ever larger, evenly spread parts of the data, and last the whole."""
+    whole = cut(records)
+    rows = sum(map(rows_to_infer, whole))
+    parts, size = [], _FIRST_ROWS
+    while 2.5 * size < rows:
+        pieces = cut(records, min(_SUBSET_WINDOW * size // _FIRST_ROWS, max(map(len, whole))))
+        count = max(round(len(pieces) * size / rows), 1)
+        parts.append([pieces[int((i + 0.5) * len(pieces) / count)] for i in range(count)])
+        size *= _GROWTH
+    return [*parts, whole]
+
+
+class Result(NamedTuple):
+    """Where a run ended, to compare with others and to return to."""
+
+    model: GPSDE
+    state: Snapshot
+    paths: list[GaussMarkov]
+    bound: float
+    history: list[dict[str, Any]]
+    converged: bool
+
+
+class Workspace:
+    """Runs the optimiser on a set of records, for a model or for variants of it that share its history."""
+
+    def __init__(self, model: GPSDE, records: list[TimeSeries], progress: Progress) -> None:
+        self.model, self.progress = model, progress
+        self.newton: Newton | None = None
+        self.use(records)
+
+    def use(self, records: list[TimeSeries]) -> None:
+        self.records, self.share = records, Share(records)
+        self.batches = [self.model._standardize(chunk) for chunk in self.share.chunks]
+        self.count = sum(int((~record.values.isnan()).sum()) for record in records)
+
+    def run(self, stage: str, newton: Newton, iterations: int, tolerance: float) -> Result:
+        """Optimise, adding knots where the dynamics come to need them."""
+        self.newton, history = newton, self.model.history
+        before, converged = len(history), False
+
+        def report() -> None:
+            history.append(self.progress.entry(stage, newton.point.terms))
+            self.progress.draw(stage, len(history) - before, iterations, newton.point.bound)
+            if newton.model is self.model and not (newton.mean_only or newton.inflation):
+                self.progress.save()
+
+        while (left := iterations - (len(history) - before)) > 0:
+            converged = newton.run(min(left, _STEPS_BETWEEN_REFINEMENTS), tolerance, report)
+            if not newton.refine() and converged:
+                break
+        return Result(
+            newton.model,
+            snapshot(newton.model),
+            newton.point.paths,
+            newton.point.bound,
+            list(history),
+            converged,
+        )
+
+    def return_to(self, result: Result) -> None:
+        self.newton = None
+        result.model.load_state_dict(result.state)
+        self.model.history = list(result.history)
+
+    @torch.no_grad()
+    def infer(self, model: GPSDE) -> list[GaussMarkov]:
+        """Paths for records that have none yet."""
+        system = model._system()
+        return self.share.together(lambda: [infer(system, batch, ORDER, 3, 1e-3) for batch in self.batches])
+
+    def drift_inputs(self, paths: list[GaussMarkov]) -> Tensor:
+        """The states and controls along the paths of all ranks (``n x (D + U)``)."""
+        return self.share.gather(
+            torch.cat([torch.cat([p.node_mean, p.knots.controls], -1)[:, 0] for p in paths])
+        )
+
+    @torch.no_grad()
+    def lookahead(self, result: Result, horizon: int) -> tuple[float, float]:
+        """For the model as it now is: the mean CRPS of forecasts within the records, and their squared error over their variance."""
+        system = result.model._system()
+        error, count, squares, variance = self.share.total(
+            lambda path: lookahead(system, path, horizon), result.paths[:1]
+        )
+        return float(error / count.clamp_min(1)), float(squares / variance.clamp_min(1e-300))
