@@ -18,13 +18,13 @@ from ..data.controls import Interpolation
 from ..data.series import TimeSeries, as_records
 from ..marginals import Marginal, SmoothingMarginal
 from ..models.gpsde import GPSDE
+from ..models.rollback import restored_on_failure
 from .amortised import default_marginal, prepare_amortised, train_amortised
 from .newton import FAILURES
 from .progress import Progress
 from .ranks import check_same_everywhere
 from .setup import Given, build_model
 from .stages import Stages
-from .state import restored_on_failure
 
 _NEWTON_STEPS, _ADAM_STEPS = 60, 6000
 

@@ -9,7 +9,6 @@ from typing import Any
 
 import torch
 from gpytorch.constraints import GreaterThan
-from gpytorch.kernels import Kernel
 from gpytorch.likelihoods import Likelihood, MultitaskGaussianLikelihood, StudentTLikelihood
 from gpytorch.models import ApproximateGP
 from gpytorch.priors import NormalPrior
@@ -25,6 +24,7 @@ from ..drift.inducing import spread
 from ..drift.means import AffineMean
 from ..likelihoods.gaussian import is_gaussian
 from ..marginals.base import Marginal
+from ..models.architecture import PriorTarget
 from ..models.diffusion import Diffusion, as_diffusion
 from ..models.gpsde import GPSDE
 from ..models.parts import as_emission, drift_shape, linear_emission
@@ -71,10 +71,6 @@ def typical_gap(times: Tensor, record: Tensor) -> float:
     return float(gaps[: len(gaps) - len(gaps) // 10].mean()) if len(gaps) else 0.0
 
 
-def _log_lengthscale(kernel: Kernel) -> Tensor:
-    return kernel.raw_lengthscale
-
-
 def default_drift(state_dim: int, control_dim: int, num_inducing: int, like: Tensor) -> GPDrift:
     """An affine mean plus a GP. Three states or more share their lengthscales, and so one set of features."""
     size = state_dim + control_dim
@@ -84,7 +80,9 @@ def default_drift(state_dim: int, control_dim: int, num_inducing: int, like: Ten
         squared_exponential(points, state_dim, shared=state_dim > _MOST_SEPARATE_KERNELS),
     )
     kernel.outputscale = 1e-6
-    kernel.base_kernel.register_prior("lengthscale_prior", NormalPrior(*_LENGTHSCALE_PRIOR), _log_lengthscale)
+    kernel.base_kernel.register_prior(
+        "lengthscale_prior", NormalPrior(*_LENGTHSCALE_PRIOR), PriorTarget("raw_lengthscale")
+    )
     return GPDrift(points, state_dim, mean_module=mean, covar_module=kernel)
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
@@ -26,7 +27,7 @@ from ..drift.samples import drift_moments
 from ..likelihoods.observations import ObservationModel
 from ..marginals.base import Marginal, StatePosterior
 from ..marginals.system import System
-from . import queries
+from . import queries, storage
 from .diffusion import Diffusion, as_diffusion
 from .initial import InitialState
 from .parts import as_emission, check_likelihood, drift_shape, emission_size, linear_emission
@@ -447,6 +448,19 @@ class GPSDE(gpytorch.models.GP):
         return Normal(
             (mean * unit).to(self.response), (variance.sqrt() * unit).to(self.response), validate_args=False
         )
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the whole model to one file. If that fails, a file that was there stays as it was."""
+        storage.save(self, path)
+
+    @classmethod
+    def load(cls, path: str | os.PathLike[str], *, into: GPSDE | None = None) -> GPSDE:
+        """Read a model that :meth:`save` wrote, in evaluation mode. No code in the file is run.
+
+        :param into: For a model with modules of your own, a ``GPSDE`` that holds such modules. It is filled in
+            place and returned, or left as it was if that fails. Its built-in parts need not match the file's.
+        """
+        return storage.load(cls, path, into)
 
     def __getstate__(self) -> dict[str, Any]:
         return without_caches(self)
