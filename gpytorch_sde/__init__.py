@@ -1,5 +1,6 @@
 """Gaussian-process stochastic differential equations for GPyTorch."""
 
+from .analysis import as_torchsde, backtest, fixed_points, sample_drift, score
 from .data import TimeSeries, collate
 from .drift import GPDrift, select_inducing_points
 from .fitting import fit_gpsde
@@ -16,7 +17,12 @@ __all__ = [
     "SmoothingMarginal",
     "TimeAwareMarginal",
     "TimeSeries",
+    "as_torchsde",
+    "backtest",
     "collate",
     "fit_gpsde",
+    "fixed_points",
+    "sample_drift",
+    "score",
     "select_inducing_points",
 ]

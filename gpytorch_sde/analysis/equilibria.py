@@ -1,0 +1,166 @@
+"""The equilibria of a drift."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..drift.samples import DriftSamples
+from ..models.gpsde import GPSDE
+from .arguments import check_count, check_model, inducing_states, one_control, state_box
+
+Field = Callable[[Tensor], Tensor]
+
+# Lengths are fractions of the searched box's sides.
+_STARTS, _ITERATIONS = 256, 40
+_LONGEST_STEP = 0.1
+_SETTLED, _FOUND, _DISTINCT = 1e-8, 1e-4, 1e-3
+_NUDGE = 0.08  # how far beside an equilibrium the search in a drawn drift also starts
+
+
+@dataclass(frozen=True, eq=False)
+class FixedPoint:
+    """A state at which the posterior mean of the drift is zero. Everything is in the user's units.
+
+    :ivar location: ``D``.
+    :ivar stddev: The spread of the location over the drawn drifts that have this equilibrium (``D``), or NaN
+        if fewer than two do.
+    :ivar jacobian: The mean drift's derivative in the states (``D x D``).
+    :ivar eigenvalues: Its ``D`` complex eigenvalues, per unit of time, the largest real part first.
+    :ivar probability: The share of drawn drifts that have this equilibrium.
+    :ivar stable_probability: The share of those in which it is stable, or NaN if there are none.
+    """
+
+    location: Tensor
+    stddev: Tensor
+    jacobian: Tensor
+    eigenvalues: Tensor
+    probability: float
+    stable_probability: float
+
+    @property
+    def stable(self) -> bool:
+        """Whether all eigenvalues have a negative real part."""
+        return bool((self.eigenvalues.real < 0).all())
+
+    @property
+    def kind(self) -> str:
+        """``"saddle"``, or a stable or unstable node or focus, as in ``"stable focus"``."""
+        if not self.stable and (self.eigenvalues.real < 0).any():
+            return "saddle"
+        shape = "focus" if self.eigenvalues.imag.any() else "node"
+        return f"{'stable' if self.stable else 'unstable'} {shape}"
+
+    def __repr__(self) -> str:
+        place = ", ".join(f"{x:.4g} +- {s:.2g}" for x, s in zip(self.location, self.stddev, strict=True))
+        values = ", ".join(f"{z if z.imag else z.real:.3g}" for z in self.eigenvalues.tolist())
+        return f"FixedPoint({self.kind} at ({place}), eigenvalues ({values}), p={self.probability:.2f})"
+
+
+def _linearize(field: Field, x: Tensor) -> tuple[Tensor, Tensor]:
+    """Values (``... x D``) and Jacobians (``... x D x D``) of a field that treats each point on its own."""
+    with torch.enable_grad():
+        x = x.detach().requires_grad_()
+        value = field(x)
+        rows = [torch.autograd.grad(part.sum(), x, retain_graph=True)[0] for part in value.unbind(-1)]
+    return value.detach(), torch.stack(rows, -2)
+
+
+def _newton(field: Field, x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """Where each start leads, the Jacobian there, and whether that is a zero in the unit box."""
+    for _ in range(_ITERATIONS):
+        value, jacobian = _linearize(field, x)
+        step = torch.linalg.solve_ex(jacobian, -value[..., None])[0][..., 0]
+        regular = step.isfinite().all(-1) & jacobian.isfinite().all(-1).all(-1)
+        step = step.where(regular[..., None], 0.0)
+        length = step.abs().amax(-1)
+        x = x + step * (_LONGEST_STEP / length).clamp_max(1)[..., None]
+        if length.max() < _SETTLED:
+            break
+    return x, jacobian, regular & (length < _FOUND) & ((x >= 0) & (x <= 1)).all(-1)
+
+
+def _distinct_zeros(field: Field, starts: Tensor) -> Tensor:
+    x, _, found = _newton(field, starts)
+    left, zeros = x[found], []
+    while len(left):
+        zeros.append(left[0])
+        left = left[(left - left[0]).abs().amax(-1) > _DISTINCT]
+    return torch.stack(sorted(zeros, key=Tensor.tolist)) if zeros else left
+
+
+def _counterparts(
+    draws: Field, count: int, zeros: Tensor, jacobians: Tensor
+) -> tuple[Tensor, Tensor, Tensor]:
+    """For each draw and zero of the mean: the draw's matching zero, its Jacobian, and if it exists."""
+    nudges = _NUDGE * torch.eye(zeros.size(-1)).to(zeros)
+    starts = zeros[:, None] + torch.cat([0 * nudges[:1], nudges, -nudges])
+    x, slopes, found = _newton(draws, starts.flatten(0, 1).repeat(count, 1, 1))
+    # The sign of the determinant cannot change while an equilibrium moves, only when it meets another.
+    alike = (torch.linalg.slogdet(slopes).sign[..., None] == torch.linalg.slogdet(jacobians).sign) & found[
+        ..., None
+    ]
+    distance = (x[:, :, None] - zeros).norm(dim=-1).where(alike, torch.inf)
+    distance = distance.where(distance == distance.amin(-1, keepdim=True), torch.inf)
+    nearest, index = distance.min(1)
+    rows = torch.arange(count, device=x.device)[:, None]
+    return x[rows, index], slopes[rows, index], nearest.isfinite()
+
+
+def fixed_points(
+    model: GPSDE, controls: Any = None, *, bounds: Any = None, num_samples: int = 200, seed: int | None = 0
+) -> list[FixedPoint]:
+    """The isolated equilibria of the posterior mean drift where the data lie, sorted by location.
+
+    They are found by Newton's method from several hundred starts. The search is then repeated around them in
+    drifts drawn from the posterior. An equilibrium of a draw counts for the nearest one of the mean whose
+    Jacobian has a determinant of the same sign, so a well is never confused with the barrier beside it.
+
+    :param controls: ``U`` values at which the controls are held.
+    :param bounds: The lowest and the highest states to consider (``2 x D``). The default is a box a little
+        larger than the inducing points' range.
+    :param num_samples: The number of drawn drifts.
+    :param seed: Fixes those draws.
+
+    Example:
+        >>> wells = [point.location for point in fixed_points(model) if point.stable]
+    """
+    check_model(model)
+    check_count(num_samples, "num_samples")
+    with torch.inference_mode(False), model._predicting() as system:
+        held, (lower, upper) = one_control(model, controls), state_box(model, bounds)
+        width, scaling = upper - lower, model.scaling
+
+        def on_unit_box(drift: Callable[[Tensor, Tensor], Tensor]) -> Field:
+            return lambda x: (
+                drift(scaling.states.to_standard(lower + width * x), held) * scaling.drift_unit / width
+            )
+
+        mean = on_unit_box(system.drift.mean)
+        box = torch.quasirandom.SobolEngine(model.state_dim).draw(_STARTS).to(lower)
+        zeros = _distinct_zeros(mean, torch.cat([box, (inducing_states(model) - lower) / width]))
+        if not len(zeros):
+            return []
+        jacobians = _linearize(mean, zeros)[1]
+        draws = DriftSamples(system.drift, model.response, num_samples, model._generator(seed))
+        moved, slopes, exists = _counterparts(on_unit_box(draws), num_samples, zeros, jacobians)
+
+    points = []
+    for k, jacobian in enumerate(jacobians):
+        values, have = torch.linalg.eigvals(jacobian), exists[:, k]
+        stable = (torch.linalg.eigvals(slopes[have, k]).real < 0).all(-1)
+        points.append(
+            FixedPoint(
+                location=lower + width * zeros[k],
+                stddev=width * (moved[have, k].std(0) if have.sum() > 1 else torch.nan),
+                jacobian=width[:, None] * jacobian / width,
+                eigenvalues=values[values.real.argsort(descending=True, stable=True)],
+                probability=float(have.double().mean()),
+                stable_probability=float(stable.double().mean()),
+            )
+        )
+    return points

@@ -1,0 +1,147 @@
+"""The drift over the state space."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..analysis.arguments import check_level, check_model, one_control, state_box
+from ..analysis.equilibria import FixedPoint, fixed_points
+from ..models.gpsde import GPSDE
+from ..models.summary import state_names
+from .canvas import INK, array, axes, legend, position
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_CURVE_POINTS, _GRID_POINTS = 200, 48
+_FIXED = "tab:red"
+_SURE = 0.95  # an equilibrium that is less probable has its probability written beside it
+
+
+def _mark(ax: Axes, point: FixedPoint, place: Sequence[float], errors: Sequence[float | None]) -> None:
+    kind = point.kind.split()[0]
+    ax.errorbar(
+        place[0],
+        place[1],
+        xerr=errors[0],
+        yerr=errors[1],
+        fmt="none",
+        ecolor=_FIXED,
+        elinewidth=1.3,
+        zorder=5,
+    )
+    face, marker = _FIXED if point.stable else "white", "D" if kind == "saddle" else "o"
+    ax.plot(*place, marker, ms=7, mec=_FIXED, mfc=face, mew=1.5, label=kind, zorder=6)
+    if point.probability < _SURE:
+        text = f"p = {point.probability:.2f}"
+        ax.annotate(
+            text, (place[0], place[1]), (6, 8), textcoords="offset points", color=_FIXED, size="small"
+        )
+
+
+def _two_deviations(point: FixedPoint) -> Tensor:
+    return 2 * point.stddev.nan_to_num()
+
+
+@torch.no_grad()
+def plot_drift(
+    model: GPSDE,
+    controls: Any = None,
+    *,
+    bounds: Any = None,
+    level: float = 0.95,
+    label: str | None = None,
+    color: Any = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """The drift of a model with one state, its band, and its equilibria with two standard deviations.
+
+    :param controls: ``U`` values at which the controls are held.
+    :param bounds: The lowest and the highest state. The default is the range of the data, about.
+    :param level: The probability inside the band.
+    :param label: The legend's entry for the drift.
+    :param color: Its colour. The default is the axes' next one.
+    """
+    check_model(model)
+    check_level(level)
+    if model.state_dim != 1:
+        raise ValueError(
+            f"plot_drift needs one state, and the model has {model.state_dim}. Use plot_phase_portrait."
+        )
+    points, box = fixed_points(model, controls, bounds=bounds), state_box(model, bounds)
+    grid = box[0] + (box[1] - box[0]) * torch.linspace(0, 1, _CURVE_POINTS).to(box)[:, None]
+    drift = model.predict_drift(grid, controls)
+    x, mean = array(grid[:, 0]), array(drift.mean[:, 0])
+    half = array(torch.special.ndtri(box.new_tensor((1 + level) / 2)) * drift.stddev[:, 0])
+
+    ax, (name,) = axes(ax, (5.0, 3.6)), state_names(model)
+    label = f"mean and {100 * level:g}% interval" if label is None else label
+    (line,) = ax.plot(x, mean, color=color, label=label)
+    ax.fill_between(x, mean - half, mean + half, color=line.get_color(), alpha=0.22, linewidth=0)
+    ax.axhline(0, color="0.6", linewidth=0.7, zorder=1)
+    for point in points:
+        _mark(ax, point, (float(point.location), 0.0), (float(_two_deviations(point)), None))
+    ax.set(
+        xlabel=name, ylabel=f"drift of {name}" + " per second" * bool(model.clock_time), xlim=(x[0], x[-1])
+    )
+    legend(ax)
+    return ax
+
+
+@torch.no_grad()
+def plot_phase_portrait(
+    model: GPSDE,
+    controls: Any = None,
+    *,
+    states: tuple[int | str, int | str] = (0, 1),
+    through: Any = None,
+    bounds: Any = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """Streamlines of the mean drift in a plane, its equilibria, and shading where the drift is uncertain.
+
+    The shade is the drift's standard deviation as a share of its typical size in the picture. With more than
+    two states the picture is a slice, onto which all equilibria are projected.
+
+    :param controls: ``U`` values at which the controls are held.
+    :param states: The names or indices of the horizontal and the vertical state.
+    :param through: ``D`` values, which give the states that are not shown. The default is the box's centre.
+    :param bounds: The lowest and the highest states (``2 x D``). The default is the range of the data, about.
+    """
+    check_model(model)
+    if model.state_dim < 2:
+        raise ValueError("A phase portrait needs two states, and the model has one. Use plot_drift.")
+    one_control(model, controls)
+    names, box = state_names(model), state_box(model, bounds)
+    shown = [position(state, names, "states") for state in states]
+    if len(shown) != 2 or shown[0] == shown[1]:
+        raise ValueError(f"states={states!r} is not a plane. Give two different states.")
+    centre = box.mean(0) if through is None else model._points(through, model.state_dim, "through")
+    if centre.dim() != 1:
+        raise ValueError(f"through has shape {tuple(centre.shape)}. Give one state.")
+    x, y = np.linspace(array(box[0, shown]), array(box[1, shown]), _GRID_POINTS).T
+    grid = centre.repeat(_GRID_POINTS, _GRID_POINTS, 1)
+    grid[..., shown] = torch.from_numpy(np.stack(np.meshgrid(x, y), -1)).to(grid)
+    drift, sides = model.predict_drift(grid, controls), (box[1] - box[0])[shown]
+    mean, stddev = drift.mean[..., shown].double(), drift.stddev[..., shown].double()
+    doubt = (stddev / sides).norm(dim=-1)
+    doubt = array(100 * doubt / ((mean / sides).norm(dim=-1).square() + doubt.square()).mean().sqrt())
+
+    ax = axes(ax, (5.6, 4.4))
+    from matplotlib import colormaps, colors
+
+    shades = colors.ListedColormap(colormaps["Blues"](np.linspace(0, 0.65, 64)))
+    filled = ax.contourf(x, y, doubt, levels=8, cmap=shades, zorder=0)
+    ax.figure.colorbar(filled, ax=ax, label="drift stddev, % of typical drift")
+    across, up = array(mean.permute(2, 0, 1))
+    ax.streamplot(x, y, across, up, color=INK, linewidth=0.6, arrowsize=0.8, density=0.9)
+    for point in fixed_points(model, controls, bounds=bounds):
+        _mark(ax, point, point.location[shown].tolist(), _two_deviations(point)[shown].tolist())
+    ax.set(xlabel=names[shown[0]], ylabel=names[shown[1]], xlim=(x[0], x[-1]), ylim=(y[0], y[-1]))
+    legend(ax)
+    return ax
