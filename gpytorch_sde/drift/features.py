@@ -149,7 +149,8 @@ class OpaqueFeatures(Features):
             multitask = isinstance(output, MultitaskMultivariateNormal)
             means.append(output.mean if multitask else self._columns(output.mean, x))
             variances.append(output.variance if multitask else self._columns(output.variance, x))
-        return torch.cat(means).to(x), x.new_zeros(1, len(x), 0), torch.cat(variances).mT.to(x)
+        features = x.new_zeros(self.num_latents, len(x), 0)
+        return torch.cat(means).to(x), features, torch.cat(variances).mT.to(x)
 
 
 class MeanOnlyFeatures(Features):

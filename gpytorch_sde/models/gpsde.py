@@ -32,6 +32,7 @@ from .diffusion import Diffusion, as_diffusion
 from .initial import InitialState
 from .parts import as_emission, check_likelihood, drift_shape, emission_size, linear_emission
 from .prediction import Prediction, named_columns, require_room_for_paths
+from .summary import summarize
 
 _DEFAULT_DIFFUSION = 0.3
 
@@ -249,6 +250,7 @@ class GPSDE(gpytorch.models.GP):
                 parameter.requires_grad_(True)
             for module, mode in modes:
                 module.training = mode
+            without_caches(self.drift)
 
     def _generator(self, seed: int | None) -> torch.Generator:
         return torch.Generator(self.response.device).manual_seed(
@@ -461,6 +463,13 @@ class GPSDE(gpytorch.models.GP):
             place and returned, or left as it was if that fails. Its built-in parts need not match the file's.
         """
         return storage.load(cls, path, into)
+
+    def __repr__(self) -> str:
+        return summarize(self)
+
+    def _apply(self, fn, recurse=True):  # type: ignore[no-untyped-def]
+        without_caches(self)  # they would keep their old type and device
+        return super()._apply(fn, recurse)
 
     def __getstate__(self) -> dict[str, Any]:
         return without_caches(self)

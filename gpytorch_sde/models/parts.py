@@ -31,6 +31,7 @@ def drift_shape(drift: ApproximateGP) -> tuple[int, int]:
             strategy.variational_params_initialized.fill_(
                 1
             )  # set by hand: the first call must not overwrite it
+    without_caches(drift)
     points = inducing_points(drift).detach().flatten(0, -2)
     with torch.random.fork_rng(devices=[] if points.is_cpu else [points.device]), torch.no_grad():
         torch.manual_seed(0)
