@@ -33,10 +33,15 @@ def select_inducing_points(
         points = points.where(~points.isnan(), points.nanmean(0).nan_to_num())
     else:
         points = as_table(data, "data", allow_missing=False).detach()
-    points = points[:: 1 + len(points) // _MAX_CANDIDATES]
     centre, scale = points.mean(0), spread(points)
-    points = ((points - centre) / scale).unique(dim=0)
-    if len(points) < num_inducing:
+    inducing = centre + scale * cover((points - centre) / scale, num_inducing)
+    return inducing.to(data.dtype) if isinstance(data, Tensor) and data.is_floating_point() else inducing
+
+
+def cover(points: Tensor, num_inducing: int) -> Tensor:
+    """Points that lie close to all of the given ones, which are centred and of about unit scale."""
+    points = points[:: 1 + len(points) // _MAX_CANDIDATES]
+    if len((points @ torch.arange(2, 2 + points.size(-1)).to(points).sqrt()).unique()) < num_inducing:
         box = torch.quasirandom.SobolEngine(points.size(-1)).draw(4 * num_inducing).to(points)
         points = torch.cat([points, 4 * box - 2]).unique(dim=0)
 
@@ -51,8 +56,7 @@ def select_inducing_points(
         nearest = torch.cdist(points, inducing).argmin(-1)
         counts = torch.bincount(nearest, minlength=num_inducing)
         inducing = inducing.index_add(0, nearest, points) / (counts + 1)[:, None]
-    inducing = centre + scale * inducing
-    return inducing.to(data.dtype) if isinstance(data, Tensor) and data.is_floating_point() else inducing
+    return inducing
 
 
 def spread(points: Tensor) -> Tensor:

@@ -6,10 +6,12 @@ import math
 from collections.abc import Sequence
 
 import torch
+from gpytorch.variational import NaturalVariationalDistribution
 from torch import Tensor
 
 from ..data.batch import collate
 from ..data.series import TimeSeries
+from ..drift.basis import variational_module
 from ..drift.gp_drift import without_caches
 from ..marginals.time_aware import TimeAwareMarginal
 from ..mlls.sde_matching_elbo import SDEMatchingELBO, log_prior
@@ -23,6 +25,7 @@ from .state import snapshot
 _ROWS_PER_STEP = 1024
 _WINDOW = 48
 _GP_RATE, _MARGINAL_RATE = 0.02, 0.005
+_NATURAL_RATE = 0.1
 _ANNEAL_FROM = 30.0
 _ANNEAL_FRACTION = 0.6
 _REPORT_EVERY = 50
@@ -49,7 +52,7 @@ def prepare_amortised(model: GPSDE, records: Sequence[TimeSeries]) -> None:
         else torch.randn(len(rows), model.state_dim).to(values)
     )
     place_gp(
-        model, torch.cat([states, batch.controls(batch.rows.times[rows], batch.rows.record[rows])], -1), 0.1
+        model, torch.cat([states, batch.controls(batch.rows.times[rows], batch.rows.record[rows])], -1), None, 0.1
     )
 
 
@@ -96,6 +99,9 @@ def train_amortised(
     others = [
         p for name, p in model.named_parameters() if p.requires_grad and not name.startswith("marginal.")
     ]
+    # Adam would take a natural matrix out of the negative definite ones.
+    posterior = variational_module(model.drift)
+    natural = list(posterior.parameters()) if isinstance(posterior, NaturalVariationalDistribution) else []
     raw_scale = model.diffusion_module.raw_scale
     given = raw_scale.detach().clone()
     lift = math.log(_ANNEAL_FROM) if anneal and not raw_scale.requires_grad else 0.0
@@ -131,7 +137,7 @@ def train_amortised(
                 terms = share.together(gradients)
             except FAILURES:
                 rollbacks += 1
-                if rollbacks > _ROLLBACKS:
+                if rollbacks > min(_ROLLBACKS, steps - 1):
                     raise
                 model.load_state_dict(saved)
                 optimizer = fresh_optimizer()
@@ -139,6 +145,9 @@ def train_amortised(
             own = [p.grad for p in encoder + others if p.grad is not None]
             if share.shared:
                 torch._foreach_copy_(own, share.reduce(own))
+            natural_steps = [(p, pace * _NATURAL_RATE * rows * p.grad) for p in natural if p.grad is not None]
+            for parameter in natural:
+                parameter.grad = None
             torch.nn.utils.clip_grad_norm_(encoder + others, _CLIP)
             recent.append(torch.stack(list(terms.values())).detach())
             if len(recent) == _REPORT_EVERY or step == steps - 1:
@@ -149,6 +158,8 @@ def train_amortised(
                 if not lift or step >= _ANNEAL_FRACTION * steps:
                     progress.save()
             optimizer.step()
+            for parameter, change in natural_steps:
+                parameter.data -= change
     finally:
         if lift:
             raw_scale.data = given

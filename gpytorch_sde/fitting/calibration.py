@@ -56,4 +56,7 @@ def linear_response(system: System, share: Share, paths: list[GaussMarkov]) -> T
     first, second = right[:, : root.size(-1)], right[:, root.size(-1) :]
     values, vectors = torch.linalg.eigh(first @ first.mT - second @ second.mT)
     keep = values > 1e-3
-    return ((left * singular) @ (vectors[:, keep] * values[keep].sqrt())).reshape(*prior.shape, -1)
+    root = (left * singular) @ (vectors[:, keep] * values[keep].sqrt())
+    # Rounding decides which root this is, and must not decide a seeded forecast. So take its principal axes.
+    axes, lengths, _ = torch.linalg.svd(root, full_matrices=False)
+    return (axes * lengths.copysign(axes.sum(0))).reshape(*prior.shape, len(lengths))

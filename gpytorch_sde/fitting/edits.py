@@ -5,8 +5,8 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from ..drift.basis import inducing_points
-from ..drift.inducing import select_inducing_points, spread
+from ..drift.basis import inducing_points, variational_module
+from ..drift.inducing import cover, spread
 from ..models.gpsde import GPSDE
 from ..numerics.linalg import eye_like, inverse_root
 
@@ -35,12 +35,17 @@ def rotate_states(model: GPSDE, means: Tensor) -> None:
 
 
 @torch.no_grad()
-def place_gp(model: GPSDE, points: Tensor, variance: Tensor | float) -> None:
-    """Put the inducing points on the drift's inputs (``n x (D + U)``), and start the kernel at ``variance``."""
+def place_gp(model: GPSDE, points: Tensor, lengthscale: Tensor | None, variance: Tensor | float) -> None:
+    """Start the default drift's GP afresh, with its inducing points spread over ``n x (D + U)`` inputs.
+
+    :param lengthscale: By default two standard deviations of each input.
+    """
     inducing, kernel = inducing_points(model.drift), model.drift.covar_module
-    inducing.copy_(select_inducing_points(points, len(inducing)))
-    kernel.base_kernel.lengthscale = 2 * spread(points).clamp_min(0.1)
-    kernel.outputscale = variance
+    lengthscale = (2 * spread(points) if lengthscale is None else lengthscale).clamp_min(0.05)
+    centre = points.mean(0)
+    inducing.copy_(centre + lengthscale * cover((points - centre) / lengthscale, len(inducing)))
+    kernel.base_kernel.lengthscale, kernel.outputscale = lengthscale, variance
+    variational_module(model.drift).variational_mean.zero_()
 
 
 def slowest_decay(model: GPSDE) -> float:

@@ -157,12 +157,12 @@ def _train(
     bar: Progress,
     generator: torch.Generator,
 ) -> None:
-    stages = None
+    stages, unfinished = None, model.stop_reason in (None, "interrupted")
     model.response, model.stop_reason = model.response.new_zeros(0, 0, 0), None
     try:
         if isinstance(model.marginal, SmoothingMarginal):
             stages = Stages(model, records, bar, steps or _NEWTON_STEPS)
-            converged = stages.fit(generator, stable) if fresh else stages.resume()
+            converged = stages.fit(generator, stable) if fresh else stages.resume(unfinished)
             model.stop_reason = "converged" if converged else "max_iterations"
         else:
             if fresh:
@@ -184,8 +184,10 @@ def _check_options(
 ) -> None:
     if not isinstance(marginal, Marginal) and marginal not in (None, "smoothing", "time_aware"):
         raise ValueError(f"marginal={marginal!r} is unknown. Use 'smoothing', 'time_aware' or a Marginal.")
-    if max_iterations is not None and max_iterations < 1:
-        raise ValueError(f"max_iterations={max_iterations} is too few. Use at least 1.")
+    counts = {"state_dim": given.state_dim, "num_inducing": given.num_inducing, "max_iterations": max_iterations}
+    for name, count in counts.items():
+        if count is not None and (isinstance(count, bool) or not hasattr(count, "__index__") or count < 1):
+            raise ValueError(f"{name}={count!r} is not a positive whole number. Use one, or leave it out.")
     chosen = [field.name for field in fields(given) if getattr(given, field.name) is not None]
     if model is not None:
         if not isinstance(model, GPSDE):

@@ -9,11 +9,11 @@ import torch
 from torch import Tensor
 
 from ..marginals.gauss_markov import GaussMarkov
-from ..marginals.inference import constant, require_room, restart
+from ..marginals.inference import ORDER, constant, require_room, restart
 from ..marginals.knots import Knots
 from ..models.gpsde import GPSDE
 from ..numerics.linalg import eye_like
-from .newton import FAILURES, ORDER, Newton
+from .newton import FAILURES, Newton
 from .starts import starts, states_are_hidden
 from .state import snapshot
 from .workspace import Result, Workspace

@@ -12,7 +12,6 @@ from torch import Tensor
 from ..drift.basis import variational_module
 from ..marginals.gauss_markov import GaussMarkov
 from ..marginals.inference import refine, restart
-from ..marginals.knots import Order
 from ..marginals.sites import Sites, score
 from ..marginals.system import System
 from ..marginals.updates import advance
@@ -20,7 +19,7 @@ from ..mlls.sde_matching_elbo import log_prior
 from ..models.gpsde import GPSDE
 from ..numerics.linalg import eye_like
 from .curvature import Columns, Reduced, differences, hidden_directions, keeping_basis
-from .ranks import Share
+from .ranks import Share, informative_values
 from .regression import (
     Design,
     get_weights,
@@ -31,11 +30,10 @@ from .regression import (
 )
 from .rprop import Rprop, typical_size
 
-ORDER = Order(degree=3, nodes=3, resolution=1.5)
 FAILURES = (torch.linalg.LinAlgError, NotPSDError, NanError)
 
 _MAX_COLUMNS = 40  # per module; a larger one takes gradient steps
-_MAX_PIECES = 8
+_MAX_PIECES = 3
 _SMALLEST_LOG_DIFFUSION = -8.0
 _ATTEMPTS = 7
 _PATIENCE = 5
@@ -81,9 +79,10 @@ class Newton:
         self.learned = [parameter for parameter in model.parameters() if parameter.requires_grad]
         self.columns, rest = self._group()
         self.rprop = Rprop(rest, first_step)
-        counts = [(~path.knots.values.isnan()).sum(0).double() for path in paths]
-        counts = share.reduce([sum(counts, torch.zeros_like(counts[0]))])[0]
-        self.count = float(counts.sum())
+        present = torch.stack([(~path.knots.values.isnan()).sum(0) for path in paths]).sum(0).double()
+        count = present.new_tensor(sum(informative_values(path.knots.values, model.state_dim) for path in paths))
+        counts, count = share.reduce([present, count])
+        self.count = float(count)
         self.log_jacobian = float(counts @ model.scaling.values.scale.log())
         self.move_to(paths)
 
@@ -282,11 +281,11 @@ class Newton:
         return False
 
     def refine(self) -> bool:
-        """Add knots where the dynamics have become too fast for them. Returns whether any were added."""
+        """Adapt the knots to the present dynamics. Returns whether they changed."""
         system, old = self.point.system, self.point.paths
         try:
             paths = self.share.together(lambda: [refine(system, path, _MAX_PIECES) for path in old])
-            added = sum(len(new.knots) - len(path.knots) for new, path in zip(paths, old, strict=True))
+            added = sum(new is not path for new, path in zip(paths, old, strict=True))
             if not self.share.reduce([system.initial_mean.new_tensor(added)])[0]:
                 return False
             self.move_to(paths)
@@ -312,7 +311,7 @@ class Newton:
             report()
             self.bounds.append(self.point.bound)
             if (
-                len(self.bounds) > 2 * patience
+                len(self.bounds) > patience
                 and self.bounds[-1] - self.bounds[-1 - patience] < patience * tolerance * self.count
             ):
                 return True

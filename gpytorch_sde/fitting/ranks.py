@@ -37,6 +37,11 @@ def rows_to_infer(record: TimeSeries) -> int:
     return len(record) if record.controls is not None else int((~record.values.isnan()).any(-1).sum())
 
 
+def informative_values(values: Tensor, state_dim: int) -> int:
+    """The number of observed values, at most one per state in a row. Tolerances are relative to it."""
+    return int((~values.isnan()).sum(-1).clamp_max(state_dim).sum())
+
+
 def check_same_everywhere(records: Sequence[TimeSeries], seed: int) -> None:
     """Every rank builds the model from the whole data, so they must all be given the same."""
     if rank_and_size()[1] > 1:

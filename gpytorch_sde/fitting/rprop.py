@@ -41,12 +41,5 @@ class Rprop:
         for parameter, step, sign in zip(self.parameters, self.steps, self.signs, strict=True):
             parameter.data -= step * sign
 
-    def slow(self, parameter: Tensor, factor: float) -> None:
-        """Shorten one parameter's steps, so that the others move first."""
-        self.steps = [
-            step * factor if own is parameter else step
-            for own, step in zip(self.parameters, self.steps, strict=True)
-        ]
-
     def shrink(self) -> None:
         self.steps = [_SHRINK * step for step in self.steps]

@@ -106,10 +106,7 @@ def _state_dim(given: Given, obs_dim: int, control_dim: int) -> int:
         found["the emission"] = torch.atleast_2d(torch.as_tensor(given.emission)).size(-1)
     if len(set(found.values())) > 1:
         raise ValueError(f"The numbers of states disagree: {found}. Make them equal.")
-    dim = next(iter(found.values()), obs_dim)
-    if isinstance(dim, bool) or not hasattr(dim, "__index__") or dim < 1:
-        raise ValueError(f"state_dim={dim!r} is not a positive whole number.")
-    return int(dim)
+    return int(next(iter(found.values()), obs_dim))
 
 
 def _set_units(model: GPSDE, given: Given, batch: Batch, identity: bool) -> None:
@@ -197,8 +194,6 @@ def _refuse_conflicts(given: Given, batch: Batch) -> None:
     ):
         if conflict:
             raise ValueError(f"fit_gpsde was given both {remedy}.")
-    if given.num_inducing is not None and given.num_inducing < 1:
-        raise ValueError(f"num_inducing={given.num_inducing} is too few. Use at least 1.")
 
 
 def build_model(records: Sequence[TimeSeries], given: Given, make_marginal: Any) -> GPSDE:

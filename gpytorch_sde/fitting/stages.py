@@ -19,17 +19,22 @@ from . import edits
 from .calibration import linear_response
 from .linear import LinearSearch, fit_linear, linear_paths
 from .newton import FAILURES, Newton
+from .opaque import start_posterior
 from .progress import Progress
+from .screening import screen_kernels
 from .setup import NOISE_FLOOR, default_drift
 from .starts import states_are_hidden
 from .workspace import Result, Workspace, subsets
 
-_TOLERANCE = 2e-4  # nats per observed value and step
+_TOLERANCE = 1e-4  # nats per observed value and step
 _ATTEMPTS = 3
 _COARSE_NOISE = 0.05**2  # of a channel's variance
 _POOR_NOISE = 0.6  # likewise: a fit that calls this much noise may have missed the dynamics
 _NO_GP = 1e-12
-_GP_GAIN = 1.0  # nats, below which the GP has found nothing
+_GP_GAIN = 2.0  # nats, below which the GP has found nothing
+_FAR_FROM_LINEAR = 0.5  # nats per observed value
+_EVEN_DIFFUSION = 0.1  # of the mean variance
+_STABILITY_PRICE = 0.05  # nats per observed value
 _HORIZON, _LONG_HORIZON = 100, 400
 _CLEARLY_WORSE = 1.05
 _DECAYS = (1.0, 3.0, 8.0, 20.0, 50.0)  # e-foldings per long horizon
@@ -69,7 +74,8 @@ class Stages:
             self.linear = variant(
                 self.loose, drift=default_drift(model.state_dim, model.control_dim, 1, like), scaling=scaling
             )
-        self.own_noise = not model.scaling.user_likelihood and model.likelihood.raw_task_noises.requires_grad
+        noise = None if model.scaling.user_likelihood else getattr(model.likelihood, "raw_task_noises", None)
+        self.own_noise = noise is not None and noise.requires_grad
         # With fewer channels than states, a change of basis can stand in for any change of the emission.
         free_basis = self.linear is model and model.diffusion_module.raw_lower is not None
         redundant = free_basis and model.obs_dim < model.state_dim and not model.scaling.user_likelihood
@@ -85,7 +91,7 @@ class Stages:
         """Lower the diffusion step by step from a learned one to the given one."""
         if self.loose is self.model:
             return newton
-        self.work.run("free diffusion", newton, min(self.max_iterations, 30), 20 * _TOLERANCE)
+        self.work.run("free diffusion", newton, min(self.max_iterations, 30), 40 * _TOLERANCE)
         target = float(torch.linalg.eigvalsh(self.model.diffusion_module())[0])
         inflation = float(newton.point.system.diffusion.detach().diagonal().max())
         while (inflation := inflation / 5) > target:
@@ -100,14 +106,15 @@ class Stages:
         if states_are_hidden(self.model) and not isinstance(mean, ZeroMean | ConstantMean):
             starts.append(lambda: self.work.infer(self.loose))
         if not self.model.scaling.user_drift:
-            edits.place_gp(
-                self.model, self.work.drift_inputs(linear.paths), self.loose.diffusion_module().diagonal()
-            )
+            variance = self.loose.diffusion_module().diagonal()
+            edits.place_gp(self.model, self.work.drift_inputs(linear.paths), None, variance)
         fresh, tried = linear._replace(model=self.loose, state=copy.deepcopy(self.loose.state_dict())), []
         for paths in starts:
             self.work.return_to(fresh)
             with suppress(*FAILURES):
-                newton = self._newton(self.loose, paths())
+                start = paths()
+                start_posterior(self.loose, self.work.share, start)
+                newton = self._newton(self.loose, start)
                 tried.append(
                     self.work.run(
                         "first steps", newton, min(self.max_iterations, 15 * (len(starts) - 1)), _TOLERANCE
@@ -122,11 +129,18 @@ class Stages:
     def _without_gp(self, linear: Result) -> Result:
         """The affine fit as a whole model."""
         self.work.return_to(linear)
-        edits.place_gp(self.model, self.work.drift_inputs(linear.paths), _NO_GP)
-        return self.work.run("gp", self._tightened(self._newton(self.loose, linear.paths)), 1, _TOLERANCE)
+        edits.place_gp(self.model, self.work.drift_inputs(linear.paths), None, _NO_GP)
+        return self._as_it_is(linear, linear.paths)
+
+    def _as_it_is(self, linear: Result, paths: list[GaussMarkov]) -> Result:
+        """Finish a model whose GP has nothing to learn."""
+        newton = self._tightened(self._newton(self.loose, paths, first_step=0.0))
+        if self.loose is not self.model:
+            return self._train("gp", newton)
+        return self.work.run("gp", newton, 1, _TOLERANCE)._replace(converged=linear.converged)
 
     def _with_gp(self, linear: Result, rotate: bool = True) -> Result:
-        """Add the GP to an affine fit. It starts as large as the noise that it may explain."""
+        """Add the GP to an affine fit."""
         self.work.return_to(linear)
         if self.linear is not self.loose:
             return self._users_gp(linear)
@@ -135,19 +149,50 @@ class Stages:
             edits.rotate_states(model, self.work.drift_inputs(paths)[:, : model.state_dim])
             paths = linear_paths(self.work, model, [path.knots for path in paths])
         decay = edits.slowest_decay(model)
-        edits.place_gp(model, self.work.drift_inputs(paths), self.loose.diffusion_module().diagonal())
+        gain = screen_kernels(self.loose, self.work.share, paths, self.work.drift_inputs(paths))
+        if DEBUG: print("screen", round(gain,1), model.drift.covar_module.base_kernel.lengthscale.detach().numpy().ravel(), model.drift.covar_module.outputscale.detach().sqrt().numpy(), round(self.work.progress.seconds,1))
+        if gain < _GP_GAIN:
+            return self._as_it_is(linear, paths)
+        if gain > _FAR_FROM_LINEAR * self.work.count and not states_are_hidden(model):
+            paths = self._evened(paths)
         newton = self._newton(self.loose, paths)
-        # Else the output scales would fall to zero before the lengthscales have found what matters.
-        newton.rprop.slow(model.drift.covar_module.raw_outputscale, 0.1)
         result = self._kept_stable(self._train("gp", self._tightened(newton)), decay)
         return result if result.bound > linear.bound or self.loose is not model else self._without_gp(linear)
+
+    def _evened(self, paths: list[GaussMarkov]) -> list[GaussMarkov]:
+        """Take the first steps with a like diffusion on all states.
+
+        A state whose own drift is linear has next to none already, and would tie the others to paths that
+        are still wrong.
+        """
+        module = self.loose.diffusion_module
+        floor = module.floor.clone()
+        try:
+            module.floor.fill_(_EVEN_DIFFUSION)
+            paths = linear_paths(self.work, self.loose, [path.knots for path in paths])
+            iterations = min(self.max_iterations, 20)
+            paths = self.work.run("gp, even diffusion", self._newton(self.loose, paths), iterations, 200 * _TOLERANCE).paths
+            with torch.no_grad():
+                root = torch.linalg.cholesky(module())
+        finally:
+            module.floor.copy_(floor)
+        module.set(root)
+        return paths
 
     def _kept_stable(self, result: Result, decay: float) -> Result:
         """Away from the data the drift is its affine mean, so that must not have given up its stability to the GP."""
         if decay <= 0 or edits.slowest_decay(self.model) > 0.2 * decay:
             return result
-        edits.stabilize(self.model, decay)
-        return self._train("gp, stable mean", self._newton(self.model, result.paths, 0.1))
+        slack = _STABILITY_PRICE * self.work.count
+        with suppress(*FAILURES):
+            edits.stabilize(self.model, decay)
+            newton = self._newton(self.model, result.paths, 0.1)
+            if self.work.run("gp, stable mean", newton, 2, 0.0).bound > result.bound - 10 * slack:
+                stable = self._train("gp, stable mean", newton)
+                if stable.bound > result.bound - slack:
+                    return stable
+        self.work.return_to(result)
+        return result
 
     def _finer(self, coarse: Result, linear: Result) -> Result:
         """Release the floor on the noise. Keep the outcome unless it forecasts the training records clearly worse."""
@@ -155,28 +200,22 @@ class Stages:
             edits.set_noise_floor(self.model, NOISE_FLOOR)
             return coarse._replace(state=copy.deepcopy(self.model.state_dict()))
         with suppress(*FAILURES):
-            limit = _CLEARLY_WORSE * self.work.lookahead(coarse, _HORIZON)[0]
+            limit = _CLEARLY_WORSE * self.work.lookahead(coarse.paths, _HORIZON)[0]
+
+            def still_good(paths: list[GaussMarkov]) -> bool:
+                return self.work.lookahead(paths, _HORIZON)[0] <= limit
+
             if self.linear is self.model and coarse.bound < linear.bound + _GP_GAIN:
                 self.work.return_to(linear)
                 edits.set_noise_floor(self.model, NOISE_FLOOR)
-                fine = self._with_gp(
-                    fit_linear(self.work, self.model, [p.knots for p in linear.paths], self.held)
-                )
+                fine = self._with_gp(fit_linear(self.work, self.model, [p.knots for p in linear.paths], self.held))
             else:
                 decay = edits.slowest_decay(self.model) if self.linear is self.loose else 0.0
                 edits.set_noise_floor(self.model, NOISE_FLOOR)
-                fine = self._kept_stable(
-                    self._train("gp, free noise", self._newton(self.model, coarse.paths)), decay
-                )
-            if DEBUG:
-                print(
-                    "fine",
-                    coarse.bound,
-                    fine.bound,
-                    limit / _CLEARLY_WORSE,
-                    self.work.lookahead(fine, _HORIZON),
-                )
-            if self.work.lookahead(fine, _HORIZON)[0] <= limit:
+                newton = self._newton(self.model, coarse.paths)
+                fine = self.work.run("gp, free noise", newton, self.max_iterations, _TOLERANCE, still_good)
+                fine = self._kept_stable(fine, decay) if still_good(fine.paths) else fine
+            if still_good(fine.paths):
                 return fine
         self.work.return_to(coarse)
         return coarse
@@ -192,16 +231,16 @@ class Stages:
                 edits.stabilize(self.model, decay)
                 damped = fit_linear(self.work, self.loose, grids, self.held)
                 result = self._without_gp(damped)
-                scored.append((self.work.lookahead(result, _LONG_HORIZON)[0], result, damped))
+                scored.append((self.work.lookahead(result.paths, _LONG_HORIZON)[0], result, damped))
         if not scored:
             raise torch.linalg.LinAlgError("No stable affine fit gave a finite bound.")
         error, best, damped = min(scored, key=lambda entry: entry[0])
         with suppress(*FAILURES):
             result = self._with_gp(damped, rotate=False)
-            if self.work.lookahead(result, _LONG_HORIZON)[0] < error:
+            if self.work.lookahead(result.paths, _LONG_HORIZON)[0] < error:
                 best = result
             if DEBUG:
-                print("stable", [s[0] for s in scored], self.work.lookahead(result, _LONG_HORIZON))
+                print("stable", [s[0] for s in scored], self.work.lookahead(result.paths, _LONG_HORIZON))
         self.work.return_to(best)
         return best
 
@@ -228,13 +267,20 @@ class Stages:
         result = self._grow(result)
         self._calibrate(result.paths)
         if stable:  # Damping that the data did not ask for makes the model too sure of the far future.
-            edits.widen(self.model, max(self.work.lookahead(result, _LONG_HORIZON)[1], 1.0), self.own_noise)
+            edits.widen(self.model, max(self.work.lookahead(result.paths, _LONG_HORIZON)[1], 1.0), self.own_noise)
         return result.converged
 
-    def resume(self) -> bool:
-        """Go on from the model's present parameters, on all the records at once."""
+    def resume(self, unfinished: bool) -> bool:
+        """Go on from the model's present parameters, on all the records at once.
+
+        :param unfinished: Whether its fit was cut short, perhaps before the floor on the noise was released.
+        """
         self.work.use([self.first, *self.larger][-1])
         result = self._train("gp", self._newton(self.model, self.work.infer(self.model), 0.1))
+        if unfinished and self.own_noise:
+            floor = self.model.likelihood.raw_task_noises_constraint.lower_bound
+            if (floor == _COARSE_NOISE).all():
+                result = self._finer(result, result._replace(bound=-torch.inf))
         self._calibrate(result.paths)
         return result.converged
 
@@ -257,7 +303,7 @@ class Stages:
             return
         newton.restore()
         paths = newton.point.paths
-        if newton.mean_only and found and found[0].bound > newton.point.bound:
+        if newton.mean_only and found and found[0].bound > newton.point.bound - newton.point.terms["log_prior"]:
             paths = found[0].paths
             self.work.return_to(found[0])
         if not self.work.share.shared:  # the other ranks may have stopped elsewhere

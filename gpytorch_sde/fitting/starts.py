@@ -12,11 +12,10 @@ from torch import Tensor
 
 from ..data.batch import Batch
 from ..likelihoods.observations import ObservationModel
-from ..marginals.inference import constant, restart
+from ..marginals.inference import ORDER, constant, restart
 from ..marginals.knots import Knots
 from ..models.gpsde import GPSDE
 from ..numerics.linalg import eye_like
-from .newton import ORDER
 from .setup import in_data_units
 from .subspace import Grid, linear_dynamics, resample, ridge, subspace_states, with_constant
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import torch
@@ -13,15 +13,15 @@ from ..marginals.gauss_markov import GaussMarkov
 from ..marginals.inference import infer
 from ..models.gpsde import GPSDE
 from .lookahead import lookahead
-from .newton import ORDER, Newton
+from .newton import Newton
 from .progress import Progress
-from .ranks import Share, cut, rows_to_infer
+from .ranks import Share, cut, informative_values, rows_to_infer
 from .state import Snapshot, snapshot
 
 _FIRST_ROWS = 2000  # a larger data set is first fitted on a subset of about this size
 _GROWTH = 6
 _SUBSET_WINDOW = 512
-_STEPS_BETWEEN_REFINEMENTS = 20
+_STEPS_BETWEEN_REFINEMENTS = 10
 
 
 def subsets(records: Sequence[TimeSeries]) -> list[list[TimeSeries]]:
@@ -29,7 +29,7 @@ def subsets(records: Sequence[TimeSeries]) -> list[list[TimeSeries]]:
     whole = cut(records)
     rows = sum(map(rows_to_infer, whole))
     parts, size = [], _FIRST_ROWS
-    while 2.5 * size < rows:
+    while 2 * size < rows:
         pieces = cut(records, min(_SUBSET_WINDOW * size // _FIRST_ROWS, max(map(len, whole))))
         count = max(round(len(pieces) * size / rows), 1)
         parts.append([pieces[int((i + 0.5) * len(pieces) / count)] for i in range(count)])
@@ -59,10 +59,15 @@ class Workspace:
     def use(self, records: list[TimeSeries]) -> None:
         self.records, self.share = records, Share(records)
         self.batches = [self.model._standardize(chunk) for chunk in self.share.chunks]
-        self.count = sum(int((~record.values.isnan()).sum()) for record in records)
+        self.count = sum(informative_values(record.values, self.model.state_dim) for record in records)
 
-    def run(self, stage: str, newton: Newton, iterations: int, tolerance: float) -> Result:
-        """Optimise, adding knots where the dynamics come to need them."""
+    def run(
+        self, stage: str, newton: Newton, iterations: int, tolerance: float, worthwhile: Callable[[list[GaussMarkov]], bool] | None = None
+    ) -> Result:
+        """Optimise, adding knots where the dynamics come to need them.
+
+        :param worthwhile: Asked now and then whether to go on.
+        """
         self.newton, history = newton, self.model.history
         before, converged = len(history), False
 
@@ -74,16 +79,14 @@ class Workspace:
 
         while (left := iterations - (len(history) - before)) > 0:
             converged = newton.run(min(left, _STEPS_BETWEEN_REFINEMENTS), tolerance, report)
-            if not newton.refine() and converged:
+            if worthwhile is not None and not converged and not worthwhile(newton.point.paths):
                 break
-        return Result(
-            newton.model,
-            snapshot(newton.model),
-            newton.point.paths,
-            newton.point.bound,
-            list(history),
-            converged,
-        )
+            bound = newton.point.bound
+            if not (newton.refine() and abs(newton.point.bound - bound) > 5 * tolerance * self.count) and converged:
+                break
+        # Priors differ from stage to stage, so results are compared without them.
+        bound = newton.point.bound - newton.point.terms["log_prior"]
+        return Result(newton.model, snapshot(newton.model), newton.point.paths, bound, list(history), converged)
 
     def return_to(self, result: Result) -> None:
         self.newton = None
@@ -94,7 +97,7 @@ class Workspace:
     def infer(self, model: GPSDE) -> list[GaussMarkov]:
         """Paths for records that have none yet."""
         system = model._system()
-        return self.share.together(lambda: [infer(system, batch, ORDER, 3, 1e-3) for batch in self.batches])
+        return self.share.together(lambda: [infer(system, batch, 3, 1e-3) for batch in self.batches])
 
     def drift_inputs(self, paths: list[GaussMarkov]) -> Tensor:
         """The states and controls along the paths of all ranks (``n x (D + U)``)."""
@@ -103,10 +106,10 @@ class Workspace:
         )
 
     @torch.no_grad()
-    def lookahead(self, result: Result, horizon: int) -> tuple[float, float]:
+    def lookahead(self, paths: list[GaussMarkov], horizon: int) -> tuple[float, float]:
         """For the model as it now is: the mean CRPS of forecasts within the records, and their squared error over their variance."""
-        system = result.model._system()
+        system = self.model._system()
         error, count, squares, variance = self.share.total(
-            lambda path: lookahead(system, path, horizon), result.paths[:1]
+            lambda path: lookahead(system, path, horizon), paths[:1]
         )
         return float(error / count.clamp_min(1)), float(squares / variance.clamp_min(1e-300))

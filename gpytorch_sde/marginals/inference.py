@@ -16,9 +16,12 @@ from .sites import linearize, score
 from .system import System
 from .updates import advance, solve
 
+ORDER = Order(degree=3, nodes=3, resolution=1.5)  # of sixth order, and the cheapest that is accurate
+
 _WARM_UP = (1.0, 0.1, 1e-2, 1e-3, 1e-4)
 _MAX_PIECES = 4096
 _SLACK = 0.2  # so that a small change of the dynamics does not split the knots again
+_WORTH_COARSENING = 0.75
 _SMALLEST_STEP = 0.01
 
 
@@ -52,15 +55,28 @@ def restart(system: System, estimate: Estimate) -> GaussMarkov:
     return solve(system, estimate, linearize(system, estimate))
 
 
+def _pieces(path: GaussMarkov, order: Order, most: int) -> tuple[Knots, Tensor, Tensor]:
+    """The path's knots before any were added, how many pieces each of their intervals has, and how many it needs."""
+    knots = path.knots
+    base = knots.base or knots
+    owner = base.interval(knots.node_times[:, 0], knots.record)
+    rate = torch.zeros_like(base.width).scatter_reduce(0, owner, spectral_radius(path.reference), "amax")
+    have = owner.bincount()
+    need = (rate * base.width / order.resolution - _SLACK).ceil().clamp_min(1).minimum(most * have).long()
+    return base, have, need
+
+
 @torch.no_grad()
 def refine(system: System, path: GaussMarkov, most: int = _MAX_PIECES) -> GaussMarkov:
-    """Subdivide the intervals in which the dynamics turn or decay by more than the knots' resolution."""
-    turns = spectral_radius(path.reference) * path.knots.width
-    pieces = (turns / path.knots.order.resolution - _SLACK).ceil().clamp(1, most).long()
-    if (pieces == 1).all():
+    """Subdivide the intervals in which the dynamics are too fast, and undo that where they no longer are.
+
+    :param most: The largest factor by which an interval's pieces may grow.
+    """
+    base, have, need = _pieces(path, path.knots.order, most)
+    if (need <= have).all() and need.sum() > _WORTH_COARSENING * have.sum():
         return path
-    require_room(system, int(pieces.sum()), path.knots.order)
-    return restart(system, path.resample(path.knots.split(pieces)))
+    require_room(system, int(need.sum()), base.order)
+    return restart(system, path.resample(base.split(need)))
 
 
 @torch.no_grad()
@@ -97,22 +113,30 @@ def converge(
 
 
 def _warm_up(stages: list[System], estimate: Estimate) -> GaussMarkov:
-    for index, system in enumerate(stages):
-        path = refine(system, restart(system, estimate))
-        estimate = path if index == len(stages) - 1 else converge(system, path, 2, 1e-2)[0]
-    return path
+    for system in stages[:-1]:
+        estimate = converge(system, refine(system, restart(system, estimate)), 2, 1e-2)[0]
+    return refine(stages[-1], restart(stages[-1], estimate))
 
 
 @torch.no_grad()
-def infer(system: System, batch: Batch, order: Order, iterations: int, tolerance: float) -> GaussMarkov:
+def polish(system: System, path: GaussMarkov, order: Order, iterations: int, tolerance: float) -> GaussMarkov:
+    """Converge again with a finer representation of the path."""
+    base, _, need = _pieces(path, order, _MAX_PIECES)
+    require_room(system, int(need.sum()), order)
+    knots = Knots(base.batch, base.timeline, order).split(need)
+    return converge(system, restart(system, path.resample(knots)), iterations, tolerance)[0]
+
+
+@torch.no_grad()
+def infer(system: System, batch: Batch, iterations: int, tolerance: float) -> GaussMarkov:
     """The posterior of records about which nothing is known yet.
 
     It starts with a large diffusion, so that the states follow the data, and lowers it. A nonlinear
     emission can map several states to one value, so there a second start lets the states follow the
     dynamics and raises the weight of the data; each record keeps the better of the two.
     """
-    knots, dim = Knots.of(batch, order), len(system.diffusion)
-    require_room(system, len(knots), order)
+    knots, dim = Knots.of(batch, ORDER), len(system.diffusion)
+    require_room(system, len(knots), ORDER)
     centre, scale = (part[:dim] for part in system.drift.region())
     vague = torch.diag(scale.square())
     wander = vague * spectral_radius(system.drift.typical_jacobian())
@@ -120,7 +144,7 @@ def infer(system: System, batch: Batch, order: Order, iterations: int, tolerance
     stages = [
         replace(system, diffusion=system.diffusion + level * wander)
         for level in _WARM_UP
-        if level * ratio > 1
+        if level * ratio > 3
     ]
 
     def run(stages: list[System], start: Estimate) -> tuple[GaussMarkov, Tensor]:

@@ -39,6 +39,7 @@ class Knots:
     def __init__(self, batch: Batch, timeline: Timeline, order: Order) -> None:
         self.batch, self.timeline, self.order, self.degree = batch, timeline, order, order.degree
         times, record = timeline.times, timeline.record
+        self.base: Knots | None = None  # the knots that these were split from
         self.left = (record[1:] == record[:-1]).nonzero()[:, 0]
         self.right, self.record = self.left + 1, record[self.left]
         self.width = times[self.right] - times[self.left]
@@ -82,9 +83,9 @@ class Knots:
         )
         knots = cls(batch, Timeline(times[keep], record[keep]), order)
         mean_gap = end / (knots.timeline.counts - 1)
-        return knots.split(
-            (knots.width / (_LONGEST * mean_gap[knots.record]) - 1e-3).ceil().long().clamp_min(1)
-        )
+        knots = knots.split((knots.width / (_LONGEST * mean_gap[knots.record]) - 1e-3).ceil().long().clamp_min(1))
+        knots.base = None
+        return knots
 
     def times_at(self, fractions: Tensor) -> Tensor:
         return self.timeline.times[self.left, None] + self.width[:, None] * fractions
@@ -102,7 +103,9 @@ class Knots:
         step = torch.zeros_like(self.timeline.times).index_copy(0, self.left, self.width / pieces)
         knot, place = ragged_range(counts)
         times = self.timeline.times[knot] + place * step[knot]
-        return Knots(self.batch, Timeline(times, self.timeline.record[knot]), self.order)
+        knots = Knots(self.batch, Timeline(times, self.timeline.record[knot]), self.order)
+        knots.base = self
+        return knots
 
     def interval(self, times: Tensor, record: Tensor) -> Tensor:
         """The interval that holds each time."""

@@ -7,12 +7,13 @@ from torch import Tensor
 from ..data.batch import Batch
 from .base import Marginal, Quadrature, StateMoments, StatePosterior
 from .gauss_markov import GaussMarkov
-from .inference import infer
+from .inference import infer, polish
 from .knots import Order
 from .system import System
 
 # With this the mean path of a linear SDE is exact to about 1e-6.
 _ORDER = Order(degree=5, nodes=6, resolution=1.1)
+_POLISHING_STEPS = 6
 
 
 class SmoothingMarginal(Marginal):
@@ -25,7 +26,8 @@ class SmoothingMarginal(Marginal):
     :param obs_dim: The number of observed channels. Optional, as the model can usually tell.
     :param state_dim: The number of states. Optional likewise.
     :param max_iterations: The most Newton steps per call.
-    :param tolerance: A record has converged when its bound gains less than this per knot.
+    :param tolerance: The search ends when a record's bound gains less than this per knot. A few steps on a
+        finer representation follow.
     :param window: ``smooth`` reads a record with more rows than this in overlapping windows, which bounds
         its memory, and ``forecast`` reads only the last window.
 
@@ -39,14 +41,15 @@ class SmoothingMarginal(Marginal):
         state_dim: int | None = None,
         *,
         max_iterations: int = 30,
-        tolerance: float = 1e-6,
+        tolerance: float = 1e-3,
         window: int | None = 4096,
     ) -> None:
         super().__init__(obs_dim, state_dim, window)
         self.max_iterations, self.tolerance = max_iterations, tolerance
 
     def forward(self, batch: Batch, system: System) -> StatePosterior:
-        return _Smoothed(infer(system, batch, _ORDER, self.max_iterations, self.tolerance))
+        path = infer(system, batch, self.max_iterations, self.tolerance)
+        return _Smoothed(polish(system, path, _ORDER, min(self.max_iterations, _POLISHING_STEPS), 1e-4 * self.tolerance))
 
 
 class _Smoothed(StatePosterior):

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import warnings
 from typing import TYPE_CHECKING, Any
 
@@ -15,6 +16,7 @@ from ..data.timeline import Timeline
 from ..drift.samples import DriftSamples, mirrored_normal
 from ..marginals.smoothing import SmoothingMarginal
 from ..marginals.system import System
+from ..numerics.linalg import inverse_root
 from .prediction import named_columns, require_room_for_paths
 from .rollout import DivergenceWarning, rollout
 
@@ -23,6 +25,8 @@ if TYPE_CHECKING:
 
 Controls = tuple[Tensor, Tensor]  # times and values, in the user's units
 
+_SHORTEST_TAIL = 48  # observations
+_FORGOTTEN = 0.02  # posterior standard deviations
 _ROWS_AT_ONCE = 4096
 _QUERIES_AT_ONCE = 16384
 _SPLINE_MEMORY = 32  # earlier samples than these have no effect on a cubic spline in float64
@@ -30,16 +34,14 @@ _SPLINE_MEMORY = 32  # earlier samples than these have no effect on a cubic spli
 
 def _windows(series: TimeSeries, length: int | None) -> list[tuple[int, int]]:
     """Overlapping row ranges that begin and end at observations, except that the first begins at row zero."""
-    observed = (~series.values.isnan()).any(-1).nonzero()[:, 0]
-    rows = int(observed[-1]) + 1
-    if length is None or rows <= length:
+    observed = (~series.values.isnan()).any(-1).nonzero()[:, 0].tolist()
+    if length is not None and series.controls is not None:  # rows that hold only controls count too
+        length = max(round(length * len(observed) / (observed[-1] + 1)), 4)
+    if length is None or len(observed) <= length:
         return [(0, len(series))]
-    stride = length - max(1, min(length // 2, max(length // 8, 32)))
-    starts = observed.new_tensor([*range(0, rows - length, stride), rows - length])
-    before = torch.searchsorted(observed, starts, right=True) - 1
-    first = observed[before].where((before >= 0) & (starts > 0), 0)
-    last = observed[torch.searchsorted(observed, starts + length - 1)]
-    return list(zip(first.tolist(), (last + 1).tolist(), strict=True))
+    stride = length - min(length // 2, max(length // 8, 32))
+    starts = [*range(0, len(observed) - length, stride), len(observed) - length]
+    return [(observed[start] if start else 0, observed[start + length - 1] + 1) for start in starts]
 
 
 def smoothed_moments(
@@ -66,6 +68,22 @@ def smoothed_moments(
             moments = posterior.moments((times[index] - starts[part]) / model.scaling.time_unit, part)
             mean[index], covariance[index] = moments.mean.double(), moments.covariance_matrix.double()
     return mean, covariance
+
+
+def final_moments(model: GPSDE, system: System, series: TimeSeries) -> tuple[Tensor, Tensor]:
+    """The state at the last observation. The smoother reads back only until reading twice as far changes nothing."""
+    observed = (~series.values.isnan()).any(-1).nonzero()[:, 0].tolist()
+    rows, marginal = _SHORTEST_TAIL, model.marginal
+    while isinstance(marginal, SmoothingMarginal) and 4 * rows < min(len(observed), marginal.window or math.inf):
+        batch = model._standardize([series[observed[-count] :] for count in (rows, 2 * rows)])
+        mean, covariance = marginal(batch, system).moments(batch.span, torch.arange(2, device=batch.span.device))[:2]
+        whiten = inverse_root(covariance[1])
+        changes = whiten @ (mean[0] - mean[1]), whiten @ (covariance[0] - covariance[1]) @ whiten.mT
+        if all(change.abs().max() < _FORGOTTEN for change in changes):
+            return mean[1], covariance[1]
+        rows *= 4
+    mean, covariance = smoothed_moments(model, system, series, series.times[observed[-1:]])
+    return mean[0], covariance[0]
 
 
 def earlier_moments(model: GPSDE, system: System, series: TimeSeries, times: Tensor) -> tuple[Tensor, Tensor]:

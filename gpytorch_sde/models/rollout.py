@@ -15,7 +15,7 @@ from ..numerics.linear_sde import transitions
 
 Drift = Callable[[Tensor, Tensor], Tensor]
 
-_DIVERGED = 1e3  # in units of the states' typical spread
+_DIVERGED = 200.0  # in units of the states' typical spread
 _TOLERANCE = 1e-2  # for a second-order estimate of the error of a fourth-order step
 _NOISE_ALLOWANCE = 0.15  # noise enters that estimate, but mostly averages out of the paths' distribution
 _OUTLIER = 5.0  # one path's error may be this many times what is allowed on average

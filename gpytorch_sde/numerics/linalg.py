@@ -41,10 +41,10 @@ def positive_part(matrix: Tensor) -> Tensor:
 
 
 def spectral_radius(matrix: Tensor) -> Tensor:
-    """An upper estimate of the largest eigenvalue's modulus, from the norm of the eighth power."""
+    """An upper estimate of the largest eigenvalue's modulus, from the norm of the sixteenth power."""
     norm = torch.linalg.matrix_norm(matrix).clamp_min(torch.finfo(matrix.dtype).tiny)
-    power = torch.linalg.matrix_power(matrix / norm[..., None, None], 8)
-    return norm * torch.linalg.matrix_norm(power) ** 0.125
+    power = torch.linalg.matrix_power(matrix / norm[..., None, None], 16)
+    return norm * torch.linalg.matrix_norm(power) ** (1 / 16)
 
 
 def sum_by(index: Tensor, values: Tensor, size: int) -> Tensor:

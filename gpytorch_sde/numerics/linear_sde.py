@@ -34,7 +34,7 @@ def transitions(
     doublings = math.ceil(math.log2(max(radius / _SERIES_RADIUS, 1.0)))
     generator, radius = generator / 2**doublings, radius / 2**doublings
     # A chain of D integrators has radius zero and needs 2 D terms.
-    order = 2 * dim + 1
+    order = 2 * dim + 3
     while (2 * radius) ** order / math.factorial(order) > 1e-13:
         order += 1
 

@@ -1,0 +1,109 @@
+"""Choosing the GP's first kernel by what it would add to an affine fit.
+
+From a poor kernel the output scales fall to zero before the lengthscales find what matters. Around the
+affine fit the bound is quadratic in the weights, so one pass over the data scores a set of lengthscales
+for all output scales at once.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..drift.inducing import spread
+from ..marginals.gauss_markov import GaussMarkov
+from ..marginals.sites import linearize
+from ..models.gpsde import GPSDE
+from ..numerics.linalg import eye_like, positive_part, symmetrize
+from .curvature import Columns, Reduced
+from .edits import place_gp
+from .ranks import Share
+from .regression import Design, prior_precision, regression_statistics
+
+_SHORT, _MEDIUM, _LONG = 0.6, 2.0, 10.0  # in standard deviations of an input
+_VARIANCES = 10.0 ** torch.arange(-6, 6.1, 0.5, dtype=torch.float64)  # relative to the diffusion
+_UNNOTICED = 0.25  # nats per state
+
+
+class Kernel(NamedTuple):
+    gain: float
+    lengths: tuple[float, ...]
+    variance: Tensor
+
+
+def _score(model: GPSDE, share: Share, paths: list[GaussMarkov], points: Tensor, lengths: tuple[float, ...]) -> Kernel:
+    """The best output scales for these lengthscales. An output that gains nothing gets as much as goes unnoticed."""
+    unit = model.diffusion_module().diagonal()
+    place_gp(model, points, spread(points) * points.new_tensor(lengths), unit)
+    system = model._system()
+    size, dim = system.drift.weights.size(-1), model.state_dim
+    linear = model._system(mean_only=True)
+
+    def statistics(path: GaussMarkov) -> list[Tensor]:
+        design = Design(system, path)
+        missed = design.weights.sum() - design.features[..., :size].square().sum(-1) @ design.weights
+        hessian = Reduced(system, design, linearize(linear, path), Columns(), []).hessian()
+        return [hessian, *regression_statistics(system, design)[:2], missed.expand(dim)]
+
+    hessian, gram, projection, missed = share.total(statistics, paths)
+    prior = prior_precision(system.drift)
+    own = (torch.arange(prior.size(-1), device=prior.device) < size).repeat(dim)
+    cross = hessian[own][:, ~own]
+    hessian = hessian[own][:, own] - cross @ torch.linalg.solve(hessian[~own][:, ~own] + prior.flatten()[~own].diag(), cross.mT)
+    hessian, gradient, options = positive_part(symmetrize(hessian)), projection.flatten()[own], _VARIANCES.to(unit)
+    blocks = gram[own][:, own].view(dim, size, dim, size).diagonal(dim1=0, dim2=2).permute(2, 0, 1)
+    # What each output pays at each scale: its Occam factor, and the variance that the inducing points miss.
+    costs = 0.5 * (options[:, None, None] * torch.linalg.eigvalsh(blocks).clamp_min(0)).log1p().sum(-1)
+    costs = costs + 0.5 * options[:, None] * unit * system.precision.diagonal() * missed
+
+    def gains(choices: Tensor) -> Tensor:
+        scale = options[choices].sqrt().repeat_interleave(size, -1)
+        root = torch.linalg.cholesky(scale[:, :, None] * hessian * scale[:, None] + eye_like(hessian))
+        fit = torch.linalg.solve_triangular(root, (scale * gradient)[..., None], upper=False)
+        return 0.5 * fit.square().sum((-2, -1)) - costs.gather(0, choices).sum(-1)
+
+    alone = []
+    for block in range(dim):
+        part = slice(block * size, (block + 1) * size)
+        values, vectors = torch.linalg.eigh(hessian[part, part])
+        alone.append(0.5 * ((gradient[part] @ vectors).square() / (values + 1 / options[:, None])).sum(-1))
+    best, choice = (torch.stack(alone, -1) - costs).max(0)
+    quiet = ((costs < _UNNOTICED).sum(0) - 1).clamp_min(0)
+    choice = torch.maximum(choice, quiet)
+    # Outputs may explain the same thing, so they join in order of merit for as long as they add to the gain.
+    rank = best.argsort(descending=True).argsort()
+    choices = torch.stack([choice.where(rank < count, quiet) for count in range(dim + 1)])
+    gain, index = gains(choices).max(0)
+    return Kernel(float(gain), lengths, options[choices[index]] * unit)
+
+
+@torch.no_grad()
+def screen_kernels(model: GPSDE, share: Share, paths: list[GaussMarkov], points: Tensor) -> float:
+    """Give the default drift the most promising kernel, and return the gain in nats that it promises.
+
+    :param paths: The posterior under the model's affine mean.
+    :param points: The drift's inputs along them.
+    """
+    inputs, tried = points.size(-1), {}
+
+    def best_of(candidates: list[tuple[float, ...]]) -> Kernel:
+        for lengths in candidates:
+            if lengths not in tried:
+                tried[lengths] = _score(model, share, paths, points, lengths)
+        return max(tried.values(), key=lambda kernel: kernel.gain)
+
+    def changed(lengths: tuple[float, ...], index: int, value: float) -> tuple[float, ...]:
+        return (*lengths[:index], value, *lengths[index + 1 :])
+
+    flat = (_LONG,) * inputs
+    best = best_of([(_MEDIUM,) * inputs, (2 * _MEDIUM,) * inputs, flat, *(changed(flat, i, 1.0) for i in range(inputs))])
+    if best.gain > 0:
+        for index in range(inputs):
+            options = (_MEDIUM,) if best.lengths[index] == _LONG else (_SHORT, _LONG) if best.lengths[index] >= _MEDIUM else (_SHORT, _MEDIUM)
+            best = best_of([changed(best.lengths, index, value) for value in options])
+    else:
+        best = tried[(_MEDIUM,) * inputs]
+    place_gp(model, points, spread(points) * points.new_tensor(best.lengths), best.variance)
+    return best.gain
