@@ -23,7 +23,7 @@ def closed_figures():
 
 
 def line(ax, label):
-    return [drawn.get_xydata() for drawn in ax.lines if drawn.get_label() == label]
+    return [drawn.get_xydata() for drawn in ax.lines if drawn.get_label().lstrip("_") == label]
 
 
 def band(ax):
@@ -54,7 +54,7 @@ def test_a_prediction_is_drawn_in_order_with_its_band_and_observations():
 
 @pytest.mark.parametrize(
     ("origin", "tick"),
-    [(pd.Timestamp("2024-06-01 10:00", tz="Asia/Tokyo"), "11:00"), (pd.Timedelta(0), "1:00:00")],
+    [(pd.Timestamp("2024-06-01 10:00", tz="Asia/Tokyo"), "11:00"), (pd.Timedelta(0), "1 h")],
 )
 def test_clock_times_are_written_as_the_user_gave_them(origin, tick):
     frame = pd.DataFrame({"when": origin + pd.to_timedelta([0, 1, 2], "h"), "level": [0.0, 0.2, 0.1]})

@@ -45,7 +45,7 @@ def paired(prediction: Prediction | Sequence[Prediction], values: Any) -> list[t
         prediction, values = [prediction], [values]
     if not isinstance(prediction, Sequence) or not all(isinstance(part, Prediction) for part in prediction):
         raise TypeError(
-            f"prediction is a {type(prediction).__name__}. Give what forecast, smooth or simulate returns, or "
+            f"prediction is a {type(prediction).__name__}. Give what forecast or smooth returns, or "
             "a list of those."
         )
     if len(values) != len(prediction):

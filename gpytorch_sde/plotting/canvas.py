@@ -73,5 +73,9 @@ def label_time(ax: Axes, times: Any, name: str) -> None:
 
 
 def _duration(seconds: float) -> str:
-    text = str(datetime.timedelta(seconds=abs(seconds))).removesuffix(", 0:00:00")
-    return "-" * bool(seconds < 0) + (text.rstrip("0") if "." in text else text)
+    parts, rest = [], round(abs(seconds), 9)
+    for unit, size in (("d", _DAY), ("h", 3600), ("min", 60)):
+        count, rest = divmod(rest, size)
+        parts += [f"{count:.0f} {unit}"] if count else []
+    parts += [f"{rest:g} s"] if rest else []
+    return "-" * bool(seconds < 0) + (" ".join(parts) or "0")

@@ -34,7 +34,8 @@ _LEVELS = 50
 def plot_history(model: GPSDE, *, ax: Axes | None = None) -> Axes:
     """The bound over the course of ``fit_gpsde``, and the terms whose sum it is.
 
-    Lines break between stages, which may differ in their model and in how much of the data they use.
+    Each stage is labelled with its last bound. Lines break between stages, which may differ in their model
+    and in how much of the data they use.
     """
     check_model(model)
     if not model.history:
@@ -50,9 +51,9 @@ def plot_history(model: GPSDE, *, ax: Axes | None = None) -> Axes:
             ax.plot(steps, values, color=color, linewidth=width, marker="." * (len(steps) == 1), label=label)
         if index:
             ax.axvline(first - 0.5, color="0.75", linewidth=0.7, zorder=0)
-        place = (first - 0.5, 0.0)
+        place, caption = (first - 0.5, 0.0), f"{stage}: {entries[-1]['bound']:.5g}"
         ax.annotate(
-            stage,
+            caption,
             place,
             (3, 4),
             ax.get_xaxis_transform(),
@@ -65,6 +66,7 @@ def plot_history(model: GPSDE, *, ax: Axes | None = None) -> Axes:
     sizes = [max(abs(entry[key]) for key in _TERMS) for entry in model.history]
     if max(sizes) > _WIDE_RANGE * sizes[-1] > 0:
         ax.set_yscale("symlog", linthresh=10 ** np.floor(np.log10(sizes[-1])))
+    ax.margins(y=0.15)
     ax.set(xlabel="entry of the history", ylabel="nats", xlim=(0.5, first - 0.5))
     ax.xaxis.get_major_locator().set_params(integer=True)  # type: ignore[call-arg]
     legend(ax, loc="center left", bbox_to_anchor=(1, 0.5), frameon=False)

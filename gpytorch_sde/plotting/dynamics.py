@@ -36,12 +36,13 @@ def _mark(ax: Axes, point: FixedPoint, place: Sequence[float], errors: Sequence[
         zorder=5,
     )
     face, marker = _FIXED if point.stable else "white", "D" if kind == "saddle" else "o"
-    ax.plot(*place, marker, ms=7, mec=_FIXED, mfc=face, mew=1.5, label=kind, zorder=6)
+    hidden = "_" * (kind in ax.get_legend_handles_labels()[1])  # one entry in the legend for each kind
+    ax.plot(*place, marker, ms=7, mec=_FIXED, mfc=face, mew=1.5, label=hidden + kind, zorder=6)
     if point.probability < _SURE:
-        text = f"p = {point.probability:.2f}"
-        ax.annotate(
-            text, (place[0], place[1]), (6, 8), textcoords="offset points", color=_FIXED, size="small"
-        )
+        # Doubtful equilibria come in close pairs, of which at most one is stable.
+        text, offset = f"p = {point.probability:.2f}", (0, 14 if point.stable else -20)
+        label = ax.annotate(text, (place[0], place[1]), offset, textcoords="offset points", ha="center")
+        label.set(color=_FIXED, size="small", bbox={"facecolor": "white", "edgecolor": "none", "pad": 1})
 
 
 def _two_deviations(point: FixedPoint) -> Tensor:
@@ -133,10 +134,11 @@ def plot_phase_portrait(
     doubt = array(100 * doubt / ((mean / sides).norm(dim=-1).square() + doubt.square()).mean().sqrt())
 
     ax = axes(ax, (5.6, 4.4))
-    from matplotlib import colormaps, colors
+    from matplotlib import colormaps, colors, ticker
 
     shades = colors.ListedColormap(colormaps["Blues"](np.linspace(0, 0.65, 64)))
-    filled = ax.contourf(x, y, doubt, levels=8, cmap=shades, zorder=0)
+    levels = ticker.MaxNLocator(8, steps=[1, 2, 2.5, 5, 10]).tick_values(0, float(doubt.max()))
+    filled = ax.contourf(x, y, doubt, levels=levels, cmap=shades, zorder=0)
     ax.figure.colorbar(filled, ax=ax, label="drift stddev, % of typical drift")
     across, up = array(mean.permute(2, 0, 1))
     ax.streamplot(x, y, across, up, color=INK, linewidth=0.6, arrowsize=0.8, density=0.9)

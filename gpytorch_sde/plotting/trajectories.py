@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _SIZE = (8.0, 3.2)
+_ABOVE = {"loc": "lower right", "bbox_to_anchor": (1, 1), "ncols": 4, "frameon": False, "borderaxespad": 0}
 
 
 def _check(prediction: Any, level: float) -> None:
@@ -97,7 +98,7 @@ def plot_prediction(
         )
     ax.set_ylabel(names[index])
     label_time(ax, prediction.times, prediction.time_name)
-    legend(ax)
+    legend(ax, **_ABOVE)
     return ax
 
 
@@ -123,5 +124,5 @@ def plot_state(
     _band(ax, prediction, mean, mean + quantiles * stddev, level, label, color)
     ax.set_ylabel(names[index])
     label_time(ax, prediction.times, prediction.time_name)
-    legend(ax)
+    legend(ax, **_ABOVE)
     return ax
