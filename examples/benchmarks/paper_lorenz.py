@@ -4,7 +4,7 @@ import itertools
 import time
 from collections.abc import Callable
 from pathlib import Path
-from typing import Literal, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 import torch
@@ -27,14 +27,15 @@ from gpytorch_sde import (
 Encoder = Literal["time_aware", "uniform"]
 ENCODERS: dict[Encoder, str] = {"time_aware": "Time-aware encoder", "uniform": "Uniform encoder"}
 STEPS = 4000
+SMOOTHED = 64  # test trajectories that also go through model.smooth, one call each
 
 
 class Answers(NamedTuple):
-    """A model's drift at the test states, and its encoder's moments of them (``trajectories x 41 x 3``)."""
+    """The drift at the test states, and two estimates of their mean and variance (``2 x n x 41 x 3``)."""
 
     drift: np.ndarray
-    mean: np.ndarray
-    variance: np.ndarray
+    encoded: np.ndarray
+    smoothed: np.ndarray
 
 
 def as_records(times: np.ndarray, values: np.ndarray) -> list[TimeSeries]:
@@ -97,25 +98,33 @@ def train(
 
 @torch.no_grad()
 def answer(model: GPSDE, data: Lorenz) -> Answers:
-    """Ask the encoder itself at all times. ``model.smooth`` would use the drift outside a record's span."""
-    records = as_records(data.times, data.test_values)
+    """Ask the encoder itself at all times, and ``model.smooth``, which follows the drift outside the span."""
+    records, shape = as_records(data.times, data.test_values), data.test_states.shape
     times = torch.tensor(data.times - np.array([[record.start] for record in records]))
     owner = torch.arange(len(records)).repeat_interleave(len(data.times))
     moments = model(collate(records)).posterior.moments(times.flatten(), owner)
-    parts = model.predict_drift(data.test_states).mean, moments.mean, moments.covariance
-    return Answers(*(part.numpy().reshape(data.test_states.shape) for part in parts))
+    draws = torch.stack([model.smooth(record, data.times).states for record in records[:SMOOTHED]], 1)
+    return Answers(
+        model.predict_drift(data.test_states).mean.numpy(),
+        torch.stack([moments.mean, moments.covariance]).reshape(2, *shape).numpy(),
+        torch.stack([draws.mean(0), draws.var(0)]).numpy(),
+    )
 
 
-def score(answers: Answers, data: Lorenz) -> dict[str, float]:
-    """Drift error, and state error and coverage at the unobserved times in and out of each record's span."""
+def score(answers: Answers, data: Lorenz) -> list[dict[str, Any]]:
+    """State error and coverage at the unobserved times inside, before and after each record's span."""
     observed = ~np.isnan(data.test_values)
-    span = (observed.cumsum(1) > 0) & (observed[:, ::-1].cumsum(1)[:, ::-1] > 0)
-    row = {"drift_rmse": data.drift_rmse(answers.drift)}
-    for name, where in (("inside", span & ~observed), ("outside", ~span)):
-        states = np.where(where, data.test_states, np.nan)
-        row[f"rmse_{name}"] = rmse(states, answers.mean)
-        row[f"coverage_{name}"] = coverage(states, answers.mean, answers.variance)
-    return row
+    before, after = observed.cumsum(1) == 0, observed[:, ::-1].cumsum(1)[:, ::-1] == 0
+    rows = []
+    for name, where, (mean, variance) in (
+        ("inside, encoder", ~(before | after | observed), answers.encoded),
+        ("outside, encoder", before | after, answers.encoded),
+        ("before, smooth", before, answers.smoothed),
+        ("after, smooth", after, answers.smoothed),
+    ):
+        states = np.where(where, data.test_states, np.nan)[: len(mean)]
+        rows.append({"times": name, "rmse": rmse(states, mean), "coverage": coverage(states, mean, variance)})
+    return rows
 
 
 def plot(results: dict[Encoder, Answers], data: Lorenz, path: Path) -> None:
@@ -127,20 +136,22 @@ def plot(results: dict[Encoder, Answers], data: Lorenz, path: Path) -> None:
     seen = data.times[~np.isnan(values).all(-1)]
     for d, (top, bottom) in enumerate(figure.subplots(2, 3).T):
         for encoder, colour in (("uniform", "tab:orange"), ("time_aware", "tab:blue")):
-            drift, mean, variance = (part[..., d] for part in results[encoder])
+            drift, (mean, variance) = results[encoder].drift[..., d], results[encoder].encoded[:, 0, :, d]
             label = f"{ENCODERS[encoder]}, RMSE {rmse(truth[..., d], drift):.2f}"
             top.scatter(truth[..., d], drift, s=3, color=colour, linewidths=0, label=label)
-            band = 1.96 * np.sqrt(variance[0])
-            bottom.plot(data.times, mean[0], color=colour, label=ENCODERS[encoder])
-            bottom.fill_between(data.times, mean[0] - band, mean[0] + band, color=colour, alpha=0.25, lw=0)
+            band = 1.96 * np.sqrt(variance)
+            bottom.plot(data.times, mean, color=colour, label=ENCODERS[encoder])
+            bottom.fill_between(data.times, mean - band, mean + band, color=colour, alpha=0.25, lw=0)
         top.axline((0, 0), slope=1, color="black", lw=0.6)
         top.set(xlabel=f"True $f_{d + 1}$", ylabel=f"Learned $f_{d + 1}$")
         top.legend(markerscale=3, fontsize=8, loc="upper left")
+        smoothed = results["time_aware"].smoothed[0, 0, :, d]
+        bottom.plot(data.times, smoothed, color="tab:green", zorder=1, label="model.smooth, time-aware")
         bottom.axvspan(seen[0], seen[-1], color="0.93", zorder=0, label="Span of the record")
         bottom.plot(data.times, states[:, d], "k--", lw=1, label="True state")
         bottom.plot(data.times, values[:, d], "ko", ms=4, label="Observations")
         bottom.set(xlabel="Time", ylabel=f"$x_{d + 1}$, standardised")
-    figure.legend(*bottom.get_legend_handles_labels(), loc="outside lower center", ncols=5, frameon=False)
+    figure.legend(*bottom.get_legend_handles_labels(), loc="outside lower center", ncols=6, fontsize=9)
     figure.savefig(path, dpi=110)
 
 
@@ -149,17 +160,23 @@ def main() -> None:
     parser.add_argument("--steps", type=int, default=STEPS, help="Adam steps for each encoder")
     parser.add_argument("--seed", type=int, default=0, help="seed of the data and of training")
     args = parse_args(parser)
-    data, results, rows = lorenz(args.seed), {}, []
+    data, results, fits, states = lorenz(args.seed), {}, [], []
     for encoder in ENCODERS:
         start, cpu_start = time.perf_counter(), time.process_time()
         model = train(data, encoder, args.steps, args.seed)
         cost = {"seconds": time.perf_counter() - start, "cpu_seconds": time.process_time() - cpu_start}
-        torch.save(model.state_dict(), args.out / f"lorenz_{encoder}.pt")
-        results[encoder] = answer(model, data)
-        rows.append({"encoder": encoder, "steps": args.steps, **score(results[encoder], data), **cost})
-        append_result(args.out / "paper_lorenz.jsonl", {**rows[-1], "seed": args.seed})
+        results[encoder] = answers = answer(model, data)
+        fits.append({"encoder": encoder, "drift_rmse": data.drift_rmse(answers.drift), **cost})
+        rows = score(answers, data)
+        states += [{"encoder": encoder, **row} for row in rows]
+        append_result(
+            args.out / "paper_lorenz.jsonl",
+            {**fits[-1], "steps": args.steps, "seed": args.seed, "states": rows},
+        )
     print(hardware())
-    print_table(rows)
+    print_table(fits)
+    print()
+    print_table(states)
     plot(results, data, args.out / "lorenz_paper.png")
 
 
