@@ -178,7 +178,7 @@ class _Encoded(StatePosterior):
                 gate = value.sigmoid()
                 value = value * gate
                 rate = rate * (gate + value * (1 - gate))
-            value, rate = layer(value), rate @ layer.weight.mT  # type: ignore[union-attr]
+            value, rate = layer(value), rate @ layer.weight.mT  # type: ignore[operator]
         (mean, log_scale), (mean_rate, log_scale_rate) = value.chunk(2, -1), rate.chunk(2, -1)
         variance = (2 * log_scale).exp()
         return StateMoments(mean, variance, mean_rate, 2 * variance * log_scale_rate)
