@@ -52,14 +52,14 @@ def _table(rows: Sequence[str], columns: Sequence[str], values: Iterable[Tensor]
 
 
 def _parameters(module: torch.nn.Module) -> list[str]:
-    """A line for each parameter, after its constraint if it has one."""
+    """A line for each parameter, with ``foo`` in place of ``raw_foo`` where there is such a property."""
     lines = []
     for name, parameter in module.named_parameters():
         path, _, own = name.rpartition(".")
-        constraint = getattr(module.get_submodule(path), f"{own}_constraint", None)
-        if isinstance(constraint, gpytorch.constraints.Interval):
-            name, parameter = name.replace("raw_", ""), constraint.transform(parameter)
-        lines.append(f"  {name}: {_numbers(parameter)}")
+        value = getattr(module.get_submodule(path), own.removeprefix("raw_"), None)
+        if isinstance(value, Tensor):
+            name = name.removesuffix(own) + own.removeprefix("raw_")
+        lines.append(f"  {name}: {_numbers(value if isinstance(value, Tensor) else parameter)}")
     return lines if len(lines) <= _MOST_NUMBERS else [f"  {len(lines)} tensors of parameters"]
 
 

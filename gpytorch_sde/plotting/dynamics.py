@@ -145,5 +145,5 @@ def plot_phase_portrait(
     for point in fixed_points(model, controls, bounds=bounds):
         _mark(ax, point, point.location[shown].tolist(), _two_deviations(point)[shown].tolist())
     ax.set(xlabel=names[shown[0]], ylabel=names[shown[1]], xlim=(x[0], x[-1]), ylim=(y[0], y[-1]))
-    legend(ax)
+    legend(ax, loc="upper right")
     return ax
