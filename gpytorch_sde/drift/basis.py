@@ -52,11 +52,14 @@ class DriftBasis:
     mixed into the ``D`` outputs. Build a new basis whenever a parameter changes.
 
     :param mean_only: Leave the GP out and keep its mean function, for the first stage of a fit.
+    :param opaque: Take the posterior as GPyTorch gives it, with no weights to solve for.
     :ivar weights: The posterior mean of the whitened weights (``L x M``).
     :ivar weight_root: A triangular root of their posterior covariance (``L x M x M``).
     """
 
-    def __init__(self, drift: ApproximateGP, scaling: Scaling, mean_only: bool = False) -> None:
+    def __init__(
+        self, drift: ApproximateGP, scaling: Scaling, mean_only: bool = False, opaque: bool = False
+    ) -> None:
         self.drift, self.strategy = drift, base_strategy(drift)
         inducing, state_dim = inducing_points(drift), len(scaling.states.scale)
         plain_call = type(drift).__call__ in (ApproximateGP.__call__, GPDrift.__call__)
@@ -74,7 +77,7 @@ class DriftBasis:
         self.distribution = variational_module(drift)
         self.features: Features
         one_per_latent = self.distribution is not None and self.distribution.shape()[:-1].numel() == latents
-        if plain_call and type(self.strategy) in _STRATEGIES and one_per_latent:
+        if plain_call and type(self.strategy) in _STRATEGIES and one_per_latent and not opaque:
             fast = SquaredExponentialFeatures.describes(drift, inducing)
             kind = SquaredExponentialFeatures if fast else Features
             self.features = kind(drift, inducing, latents, self.strategy.jitter_val)

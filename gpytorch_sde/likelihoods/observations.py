@@ -145,7 +145,15 @@ class Conditional:
         channels = outputs.size(-1)
         self._flip = channels > 1 and any(p.shape == (channels, 1) for p in likelihood.parameters())
         self._dtype, self.device = outputs.dtype, outputs.device
-        self.distribution: Distribution = likelihood.forward(self._arrange(outputs))
+        try:
+            self.distribution: Distribution = likelihood.forward(self._arrange(outputs))
+        except ValueError as error:
+            if "to satisfy the constraint" not in str(error):
+                raise
+            # torch refuses a parameter that has overflowed. To a fit, that is a step to take back.
+            raise torch.linalg.LinAlgError(
+                f"The likelihood is not defined here. {str(error)[:300]}"
+            ) from error
         self.independent = not self.distribution.event_shape
 
     def _arrange(self, tensor: Tensor) -> Tensor:

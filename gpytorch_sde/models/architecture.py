@@ -63,13 +63,14 @@ class _Kind(NamedTuple):
     parts: tuple[str, ...] = ()
 
 
-def _plain(cls: type, *names: str, parts: tuple[str, ...] = ()) -> _Kind:
+def _plain(cls: type, *names: str) -> _Kind:
     """A class whose attributes are named like its constructor's arguments."""
-    return _Kind(cls, lambda module: {name: getattr(module, name) for name in names}, cls, parts)
+    return _Kind(cls, lambda module: {name: getattr(module, name) for name in names}, cls)
 
 
-def _kernel(cls: type, *names: str, parts: tuple[str, ...] = ()) -> _Kind:
-    return _plain(cls, "batch_shape", "ard_num_dims", "active_dims", *names, parts=parts)
+def _kernel(cls: type, *names: str) -> _Kind:
+    kind = _plain(cls, "batch_shape", "ard_num_dims", "active_dims", *names)
+    return kind._replace(build=lambda **options: cls(**{k: v for k, v in options.items() if v is not None}))
 
 
 def _combination(cls: type) -> _Kind:

@@ -13,7 +13,7 @@ from ..drift.gp_drift import without_caches
 
 @contextmanager
 def restored_on_failure(candidates: Iterable[Any]) -> Iterator[None]:
-    """If the block raises, give the modules among ``candidates`` back their values, types, modes and attributes."""
+    """If the block raises, give any modules among these back their values, types, modes and attributes."""
     roots = [candidate for candidate in candidates if isinstance(candidate, torch.nn.Module)]
     modules = [module for root in roots for module in root.modules()]
     attributes = [

@@ -72,8 +72,8 @@ def save(model: GPSDE, path: str | os.PathLike[str]) -> None:
         torch.load(io.BytesIO(buffer.getvalue()), weights_only=True)
     except Exception as error:
         raise ValueError(
-            "The model's history, names or state_dict hold an object that could not be loaded safely. Keep only "
-            "tensors, numbers, strings, lists and dictionaries in them."
+            "The model's history, names or state_dict hold an object that could not be loaded safely. "
+            "Keep only tensors, numbers, strings, lists and dictionaries in them."
         ) from error
     temporary = target.with_name(f".{uuid.uuid4().hex}.tmp")
     try:
@@ -171,8 +171,8 @@ def _fill(model: GPSDE, contents: dict[str, Any]) -> None:
     for name in {**state, **own}:
         if name not in state or name not in own or _resized(own[name], state[name]):
             raise ValueError(
-                f"{name} is missing, or has another shape, in the file or in the model. Give into= an instance "
-                "that is built like the model that was saved."
+                f"{name} is missing, or has another shape, in the file or in the model. Give into= an "
+                "instance that is built like the model that was saved."
             )
     _adopt(model, state)
     model.load_state_dict(state)
