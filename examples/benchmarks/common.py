@@ -61,6 +61,17 @@ def print_table(rows: Iterable[Mapping[str, Any]]) -> None:
         print("| " + " | ".join(map(str.ljust, line, widths)) + " |", flush=True)
 
 
+def print_means(rows: Iterable[Mapping[str, Any]], by: tuple[str, ...]) -> None:
+    """Print the mean over seeds of every other column, for each combination of the ``by`` columns."""
+    groups: dict[tuple[Any, ...], list[Mapping[str, Any]]] = {}
+    for row in rows:
+        groups.setdefault(tuple(row[key] for key in by), []).append(row)
+    print_table(
+        {key: value if key in by else np.mean([row[key] for row in group]) for key, value in group[0].items() if key != "seed"}
+        for _, group in sorted(groups.items())
+    )
+
+
 def _cell(value: Any) -> str:
     if isinstance(value, float | np.floating):
         return f"{value:,.0f}" if abs(float(value)) >= 99.95 else f"{value:#.3g}"

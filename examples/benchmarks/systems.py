@@ -77,15 +77,15 @@ def _duffing_drift(states: np.ndarray, controls: np.ndarray) -> np.ndarray:
     return np.concatenate([v, controls - 0.5 * v - x - 0.5 * x**3], axis=-1)
 
 
-def lorenz(seed: int = 0, num_train: int = 1024, num_test: int = 256) -> Lorenz:
+def lorenz(seed: int = 0, num_train: int = 1024, num_test: int = 256, substeps: int = 250) -> Lorenz:
     """
-    The paper's Lorenz-63 experiment, from x0 ~ N(0, I), by Euler-Maruyama with a step of 1e-4.
+    The paper's Lorenz-63 experiment, from x0 ~ N(0, I), by Euler-Maruyama with a step of 0.025 / ``substeps``.
 
     Each trajectory is observed at 9 of the 17 grid times in a randomly placed window of length 0.4. The mean
     and standard deviation of all training states standardise both sets.
     """
     rng = np.random.default_rng(seed)
-    diffusion, noise_std, substeps, window, observed = 0.15, 0.01, 250, 17, 9
+    diffusion, noise_std, window, observed = 0.15, 0.01, 17, 9
     count, times = num_train + num_test, np.linspace(0, 1, 41)
     step = times[1] / substeps
 

@@ -13,17 +13,21 @@ from ..data.batch import collate
 from ..data.series import TimeSeries
 from ..drift.basis import variational_module
 from ..drift.gp_drift import without_caches
+from ..marginals.inference import ORDER
+from ..marginals.knots import Knots
+from ..marginals.system import System
 from ..marginals.time_aware import TimeAwareMarginal
 from ..mlls.sde_matching_elbo import SDEMatchingELBO, log_prior
 from ..models.gpsde import GPSDE
-from .edits import place_gp
+from .linear import linear_path
 from .newton import FAILURES
 from .progress import Progress
 from .ranks import Share, rank_and_size, rows_to_infer
 from .state import snapshot
 
-_ROWS_PER_STEP = 1024
-_WINDOW = 48
+_ROWS_PER_STEP = 768
+_WINDOW = 24
+_HIDDEN_SIZE = 64
 _GP_RATE, _MARGINAL_RATE = 0.02, 0.005
 _NATURAL_RATE = 0.1
 _ANNEAL_FROM = 30.0
@@ -35,25 +39,8 @@ _CLIP = 1.0
 
 def default_marginal(records: Sequence[TimeSeries], obs_dim: int, state_dim: int) -> TimeAwareMarginal:
     """The paper's marginal, on windows if any record is long."""
-    long = any(rows_to_infer(record) > 2 * _WINDOW for record in records)
-    return TimeAwareMarginal(obs_dim, state_dim, window=_WINDOW if long else None)
-
-
-def prepare_amortised(model: GPSDE, records: Sequence[TimeSeries]) -> None:
-    """Start the default drift on the data, as far as they show the states."""
-    if model.scaling.user_drift:
-        return
-    batch = model._standardize(records)
-    rows = batch.observed
-    values = batch.values[rows].nan_to_num()
-    states = (
-        values
-        if isinstance(model.emission, torch.nn.Identity)
-        else torch.randn(len(rows), model.state_dim).to(values)
-    )
-    place_gp(
-        model, torch.cat([states, batch.controls(batch.rows.times[rows], batch.rows.record[rows])], -1), None, 0.1
-    )
+    long = any(rows_to_infer(record) > 4 * _WINDOW for record in records)
+    return TimeAwareMarginal(obs_dim, state_dim, hidden_size=_HIDDEN_SIZE, window=_WINDOW if long else None)
 
 
 class Windows:
@@ -79,6 +66,27 @@ class Windows:
         return [
             self._cut(index) for index in torch.multinomial(self.weights, count, replacement=True).tolist()
         ]
+
+
+def teach_encoder(model: GPSDE, teacher: System, records: Sequence[TimeSeries], steps: int) -> None:
+    """Train the marginal to return the states that an affine model infers.
+
+    From a cold start the diagonal bound, which charges for any coupling of states, switches hidden ones off.
+    """
+    parameters = [parameter for parameter in model.marginal.parameters() if parameter.requires_grad]
+    if not parameters:
+        return
+    windows, optimizer = Windows(records, model.marginal.window), torch.optim.Adam(parameters, foreach=True)
+    for step in range(steps):
+        optimizer.param_groups[0]["lr"] = 2 * _MARGINAL_RATE * (1 - step / steps)
+        paths = model(collate(windows.draw(windows.batch_size)))
+        target = linear_path(teacher, Knots.of(paths.batch, ORDER))
+        moments = paths.posterior.moments(target.knots.timeline.times, target.knots.timeline.record)
+        variance, own = (part.diagonal(dim1=-2, dim2=-1) for part in (target.knot_covariance, moments.covariance_matrix))
+        loss = (moments.mean - target.knot_mean).square().mean() + 0.003 * (own / variance).log().square().mean()
+        optimizer.zero_grad()
+        loss.backward(inputs=parameters)
+        optimizer.step()
 
 
 def train_amortised(

@@ -12,12 +12,16 @@ from torch import Tensor
 from ..marginals.gauss_markov import GaussMarkov
 from ..marginals.sites import linearize
 from ..marginals.system import System
-from ..numerics.linalg import positive_part, symmetrize
+from ..numerics.linalg import inverse_root, positive_part, symmetrize
 from .curvature import Columns, Reduced, hidden_directions, keeping_basis
 from .ranks import Share
 from .regression import Design, prior_precision
 
 _MEAN_ALONE = 0.1
+# Real systems do not hold their level exactly. A random walk that covers up to ten standard errors of the
+# level during the records is hard to tell from none. Over that range its variance averages 100 / 3 squared
+# errors, and two thirds of that lie between the mean of the records and the mean of as long a future.
+_WANDER = 200 / 9
 
 
 def _statistics(system: System, path: GaussMarkov) -> list[Tensor]:
@@ -27,6 +31,14 @@ def _statistics(system: System, path: GaussMarkov) -> list[Tensor]:
     )
     spread = reduced.design.gram(reduced.design.slope_products(), precision)
     return [reduced.hessian() + spread, reduced.basis_change()]
+
+
+def _unnoticed_offset(system: System, precision: Tensor, moves: Tensor) -> Tensor:
+    """A root of the covariance of a shift in the drift's constant term that the records could not have revealed."""
+    constants = torch.arange(len(precision), device=precision.device).view(len(system.diffusion), -1)[:, -1]
+    allowed = keeping_basis(hidden_directions(system), moves[:, -1:, constants])
+    own = allowed @ inverse_root(allowed.mT @ precision[constants][:, constants] @ allowed).mT
+    return own.new_zeros(len(precision), own.size(-1)).index_copy(0, constants, _WANDER**0.5 * own)
 
 
 @torch.no_grad()
@@ -47,6 +59,9 @@ def linear_response(system: System, share: Share, paths: list[GaussMarkov]) -> T
     # Changing the basis of the hidden states changes no forecast, but a draw along the tangent of such a
     # change does, at second order. So draws are confined to weights that keep the basis.
     root = root @ keeping_basis(hidden_directions(system), moves @ root)
+
+    if basis.affine is not None:
+        root = torch.cat([root, _unnoticed_offset(system, hessian + torch.diag(prior.flatten()), moves)], -1)
 
     own = torch.nn.functional.pad(basis.weight_root, (0, 0, 0, prior.size(-1) - size))
     own = torch.block_diag(*own)

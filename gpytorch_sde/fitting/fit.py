@@ -19,14 +19,14 @@ from ..data.series import TimeSeries, as_records
 from ..marginals import Marginal, SmoothingMarginal
 from ..models.gpsde import GPSDE
 from ..models.rollback import restored_on_failure
-from .amortised import default_marginal, prepare_amortised, train_amortised
+from .amortised import default_marginal, teach_encoder, train_amortised
 from .newton import FAILURES
 from .progress import Progress
 from .ranks import check_same_everywhere
 from .setup import Given, build_model
 from .stages import Stages
 
-_NEWTON_STEPS, _ADAM_STEPS = 60, 6000
+_NEWTON_STEPS, _ADAM_STEPS = 60, 3000
 
 
 class FitError(RuntimeError):
@@ -76,7 +76,7 @@ def fit_gpsde(
         data recorded under feedback do. The damping is chosen by long forecasts within the training records.
     :param marginal: ``"smoothing"`` (the default), ``"time_aware"`` for the paper's method, or a marginal.
     :param model: Go on training this model, in place and in its units, instead of building one.
-    :param max_iterations: The most steps per stage: 60 for the smoother, and 6,000 of Adam for other marginals.
+    :param max_iterations: The most steps per stage: 60 for the smoother, and 3,000 of Adam for other marginals.
     :param checkpoint: A file to save the model to every half minute. Resume with ``model=GPSDE.load(file)``.
     :param seed: The same seed gives the same model. The global random state is left alone.
     :param progress: Whether to show a progress bar on standard error.
@@ -165,9 +165,10 @@ def _train(
             converged = stages.fit(generator, stable) if fresh else stages.resume(unfinished)
             model.stop_reason = "converged" if converged else "max_iterations"
         else:
+            steps = steps or _ADAM_STEPS
             if fresh:
-                prepare_amortised(model, records)
-            train_amortised(model, records, steps or _ADAM_STEPS, bar, anneal=fresh)
+                teach_encoder(model, Stages(model, records, bar, 1).start(generator), records, steps // 15)
+            train_amortised(model, records, steps, bar, anneal=fresh)
             model.stop_reason = "max_iterations"
     except KeyboardInterrupt:
         if stages is not None:

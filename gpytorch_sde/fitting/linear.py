@@ -11,6 +11,7 @@ from torch import Tensor
 from ..marginals.gauss_markov import GaussMarkov
 from ..marginals.inference import ORDER, constant, require_room, restart
 from ..marginals.knots import Knots
+from ..marginals.system import System
 from ..models.gpsde import GPSDE
 from ..numerics.linalg import eye_like
 from .newton import FAILURES, Newton
@@ -25,24 +26,25 @@ _STARTS_FOR_A_NONLINEAR_EMISSION = 12
 
 
 @torch.no_grad()
-def linear_paths(work: Workspace, model: GPSDE, grids: list[Knots]) -> list[GaussMarkov]:
-    """The posterior under the affine mean alone. Unless that is exact at once, the data are let in gradually."""
-    system = model._system(mean_only=True)
-    exact = system.observations.linear and system.observations.gaussian
-
-    def solve(knots: Knots) -> GaussMarkov:
-        estimate = constant(knots, 0 * system.initial_mean, eye_like(system.diffusion))
-        for weight in () if exact else (0.0, 0.01, 0.1, 1.0):
+def linear_path(system: System, knots: Knots) -> GaussMarkov:
+    """The posterior under an affine drift. Unless that is exact at once, the data are let in gradually."""
+    estimate = constant(knots, 0 * system.initial_mean, eye_like(system.diffusion))
+    if not (system.observations.linear and system.observations.gaussian):
+        for weight in (0.0, 0.01, 0.1, 1.0):
             estimate = restart(replace(system, data_weight=weight), estimate)
-        return restart(system, estimate)
-
-    return work.share.together(lambda: list(map(solve, grids)))
+    return restart(system, estimate)
 
 
-def fit_linear(work: Workspace, model: GPSDE, grids: list[Knots], held: list[Tensor]) -> Result:
+@torch.no_grad()
+def linear_paths(work: Workspace, model: GPSDE, grids: list[Knots]) -> list[GaussMarkov]:
+    system = model._system(mean_only=True)
+    return work.share.together(lambda: [linear_path(system, knots) for knots in grids])
+
+
+def fit_linear(work: Workspace, model: GPSDE, grids: list[Knots], held: list[Tensor], iterations: int = _ITERATIONS) -> Result:
     """Fit the affine mean, the noises and the emission from where they are."""
     newton = Newton(model, work.share, linear_paths(work, model, grids), held, mean_only=True)
-    return work.run("linear", newton, _ITERATIONS, _TOLERANCE)
+    return work.run("linear", newton, iterations, _TOLERANCE)
 
 
 class LinearSearch:
@@ -52,6 +54,7 @@ class LinearSearch:
         self.work, self.model, self.held, self.generator = work, model, held, generator
         self.found: list[Result] = []
         self.failure: Exception | None = None
+        self.succeeded = False
 
     def _attempt(self, start: Callable[[], None], grids: list[Knots]) -> None:
         self.work.model.history = []
@@ -59,6 +62,7 @@ class LinearSearch:
             with torch.no_grad():
                 start()
             self.found.append(fit_linear(self.work, self.model, grids, self.held))
+            self.succeeded = True
             self.found.sort(key=lambda result: -result.bound)
         except FAILURES as error:
             self.failure = error
@@ -77,5 +81,7 @@ class LinearSearch:
             ):
                 least = 1
                 yield found.pop(0)
+        if self.failure is not None and not self.succeeded:
+            raise self.failure
         while found:
             yield found.pop(0)

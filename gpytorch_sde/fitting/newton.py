@@ -9,7 +9,7 @@ import torch
 from linear_operator.utils.errors import NanError, NotPSDError
 from torch import Tensor
 
-from ..drift.basis import variational_module
+from ..drift.basis import DriftBasis, variational_module
 from ..marginals.gauss_markov import GaussMarkov
 from ..marginals.inference import refine, restart
 from ..marginals.sites import Sites, score
@@ -117,7 +117,11 @@ class Newton:
         }
 
     def system(self) -> System:
-        return _inflated(self.model._system(self.mean_only), self.inflation)
+        system = self.model._system(self.mean_only)
+        posterior = system.drift.distribution
+        if posterior is not None and not all(parameter.requires_grad for parameter in posterior.parameters()):
+            system = replace(system, drift=DriftBasis(self.model.drift, self.model.scaling, opaque=True))
+        return _inflated(system, self.inflation)
 
     @torch.no_grad()
     def _evaluate(self, paths: list[GaussMarkov]) -> Point:

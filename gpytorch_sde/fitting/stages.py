@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from itertools import islice
 
@@ -13,13 +13,14 @@ from torch import Tensor
 
 from ..data.series import TimeSeries
 from ..marginals.gauss_markov import GaussMarkov
+from ..marginals.system import System
 from ..models.diffusion import Diffusion
 from ..models.gpsde import GPSDE
 from . import edits
 from .calibration import linear_response
+from .given_drift import start_outputscale, start_posterior
 from .linear import LinearSearch, fit_linear, linear_paths
 from .newton import FAILURES, Newton
-from .opaque import start_posterior
 from .progress import Progress
 from .screening import screen_kernels
 from .setup import NOISE_FLOOR, default_drift
@@ -34,6 +35,7 @@ _NO_GP = 1e-12
 _GP_GAIN = 2.0  # nats, below which the GP has found nothing
 _FAR_FROM_LINEAR = 0.5  # nats per observed value
 _EVEN_DIFFUSION = 0.1  # of the mean variance
+_ENCODER_DIFFUSION = 0.1**2  # an encoder cannot follow a drift more closely than about this
 _STABILITY_PRICE = 0.05  # nats per observed value
 _HORIZON, _LONG_HORIZON = 100, 400
 _CLEARLY_WORSE = 1.05
@@ -108,6 +110,8 @@ class Stages:
         if not self.model.scaling.user_drift:
             variance = self.loose.diffusion_module().diagonal()
             edits.place_gp(self.model, self.work.drift_inputs(linear.paths), None, variance)
+        else:
+            start_outputscale(self.model, self.work.share, linear.paths)
         fresh, tried = linear._replace(model=self.loose, state=copy.deepcopy(self.loose.state_dict())), []
         for paths in starts:
             self.work.return_to(fresh)
@@ -139,18 +143,27 @@ class Stages:
             return self._train("gp", newton)
         return self.work.run("gp", newton, 1, _TOLERANCE)._replace(converged=linear.converged)
 
+    def _rotated(self, paths: list[GaussMarkov]) -> list[GaussMarkov]:
+        if not self.held:
+            return paths
+        edits.rotate_states(self.model, self.work.drift_inputs(paths)[:, : self.model.state_dim])
+        return linear_paths(self.work, self.model, [path.knots for path in paths])
+
     def _with_gp(self, linear: Result, rotate: bool = True) -> Result:
         """Add the GP to an affine fit."""
         self.work.return_to(linear)
         if self.linear is not self.loose:
             return self._users_gp(linear)
-        model, paths = self.model, linear.paths
-        if self.held and rotate:
-            edits.rotate_states(model, self.work.drift_inputs(paths)[:, : model.state_dim])
-            paths = linear_paths(self.work, model, [path.knots for path in paths])
+        model, paths = self.model, self._rotated(linear.paths) if rotate else linear.paths
         decay = edits.slowest_decay(model)
         gain = screen_kernels(self.loose, self.work.share, paths, self.work.drift_inputs(paths))
         if DEBUG: print("screen", round(gain,1), model.drift.covar_module.base_kernel.lengthscale.detach().numpy().ravel(), model.drift.covar_module.outputscale.detach().sqrt().numpy(), round(self.work.progress.seconds,1))
+        if gain < _GP_GAIN and not linear.converged and rotate:  # The starts were only run far enough to compare them.
+            self.work.return_to(linear)
+            finished = fit_linear(self.work, self.loose, [path.knots for path in paths], self.held, self.max_iterations)
+            self.work.return_to(finished)
+            screen_kernels(self.loose, self.work.share, finished.paths, self.work.drift_inputs(finished.paths))
+            return self._as_it_is(finished, finished.paths)
         if gain < _GP_GAIN:
             return self._as_it_is(linear, paths)
         if gain > _FAR_FROM_LINEAR * self.work.count and not states_are_hidden(model):
@@ -196,7 +209,9 @@ class Stages:
 
     def _finer(self, coarse: Result, linear: Result) -> Result:
         """Release the floor on the noise. Keep the outcome unless it forecasts the training records clearly worse."""
-        if (self.model.likelihood.task_noises > 1.5 * _COARSE_NOISE).all():
+        values = torch.cat([record.values for record in self.work.records])
+        varying = (values - values.nanmean(0)).abs().nan_to_num().amax(0) > 1e-6 * self.model.scaling.values.scale
+        if (self.model.likelihood.task_noises[varying] > 1.5 * _COARSE_NOISE).all():
             edits.set_noise_floor(self.model, NOISE_FLOOR)
             return coarse._replace(state=copy.deepcopy(self.model.state_dict()))
         with suppress(*FAILURES):
@@ -244,13 +259,31 @@ class Stages:
         self.work.return_to(best)
         return best
 
-    def fit(self, generator: torch.Generator, stable: bool) -> bool:
-        """Fit from scratch. Returns whether the last run converged."""
+    def _linear_fits(self, generator: torch.Generator) -> Iterator[Result]:
         if self.own_noise:
             edits.set_noise_floor(self.model, _COARSE_NOISE)
         self.search = LinearSearch(self.work, self.linear, self.held, generator)
-        results, failure = [], None
-        for linear in islice(self.search, _ATTEMPTS):
+        return iter(self.search)
+
+    def start(self, generator: torch.Generator) -> System:
+        """Make the model the best affine fit, with a GP that is yet to be trained. Returns that fit."""
+        linear = next(self._linear_fits(generator))
+        self.work.return_to(linear)
+        paths = self._rotated(linear.paths)
+        variance = self.loose.diffusion_module().detach().diagonal() + _ENCODER_DIFFUSION
+        self.loose.diffusion_module.set(variance.sqrt())
+        if not self.model.scaling.user_drift:
+            edits.place_gp(self.model, self.work.drift_inputs(paths), None, variance)
+        else:
+            start_outputscale(self.model, self.work.share, paths)
+        with torch.no_grad():
+            return self.linear._system(mean_only=True)
+
+    def fit(self, generator: torch.Generator, stable: bool) -> bool:
+        """Fit from scratch. Returns whether the last run converged."""
+        results: list[Result] = []
+        failure = Exception()
+        for linear in islice(self._linear_fits(generator), _ATTEMPTS):
             try:
                 result = self._stable(linear) if stable else self._with_gp(linear)
                 results.append(self._finer(result, linear) if self.own_noise and not stable else result)
@@ -260,7 +293,7 @@ class Stages:
             if not self.own_noise or self.model.likelihood.task_noises.min() < _POOR_NOISE:
                 break
         if not results:
-            raise failure or self.search.failure or torch.linalg.LinAlgError("There was no start to try.")
+            raise failure
         self.search = None
         result = max(results, key=lambda result: result.bound)
         self.work.return_to(result)
@@ -293,6 +326,8 @@ class Stages:
         return result
 
     def _calibrate(self, paths: list[GaussMarkov]) -> None:
+        if not all(parameter.requires_grad for parameter in self.model.drift.variational_parameters()):
+            return
         with torch.no_grad():
             self.model.response = linear_response(self.model._system(), self.work.share, paths)
 

@@ -296,11 +296,9 @@ class GPSDE(gpytorch.models.GP):
         generator: torch.Generator,
     ) -> tuple[Tensor, Tensor]:
         require_room_for_paths(count, len(times), self.state_dim + self.obs_dim)
-        end = series.end
         with torch.no_grad():
-            mean, covariance = queries.smoothed_moments(self, system, series, times.new_tensor([end]))
-        states = queries.draw_states(mean[0], covariance[0], count, generator)
-        return queries.simulate_paths(self, system, states, end, times, series.axis, controls, generator)
+            states = queries.draw_states(*queries.final_moments(self, system, series), count, generator)
+        return queries.simulate_paths(self, system, states, series.end, times, series.axis, controls, generator)
 
     def smooth(
         self, series: TimeSeries, times: Any = None, *, num_samples: int = 512, seed: int | None = 0
