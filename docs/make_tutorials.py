@@ -40,9 +40,7 @@ def collect_figures(folder: Path) -> list[str]:
     found = sorted(Path().glob("*.png"))
     for path in found:
         with Image.open(path) as image:
-            image.convert("RGB").quantize(256, Image.Quantize.MAXCOVERAGE).save(
-                folder / path.name, optimize=True
-            )
+            image.convert("RGB").quantize(256, Image.Quantize.MAXCOVERAGE).save(folder / path.name, optimize=True)
         path.unlink()
     return [path.name for path in found]
 

@@ -12,7 +12,16 @@ import torch.distributed as dist
 from torch.nn.parallel import DistributedDataParallel
 from torch.utils.data import DataLoader, DistributedSampler
 
-from gpytorch_sde import GPSDE, GPDrift, SDEMatchingELBO, TimeAwareMarginal, TimeSeries, collate, fit_gpsde, select_inducing_points
+from gpytorch_sde import (
+    GPSDE,
+    GPDrift,
+    SDEMatchingELBO,
+    TimeAwareMarginal,
+    TimeSeries,
+    collate,
+    fit_gpsde,
+    select_inducing_points,
+)
 
 
 def simulate(count: int) -> list[TimeSeries]:
@@ -23,7 +32,10 @@ def simulate(count: int) -> list[TimeSeries]:
         x = paths[-1]
         paths.append(x + 0.01 * (x - x**3) + 0.04 * rng.normal(size=count))
     kept = [np.sort(rng.choice(401, rng.integers(10, 30), replace=False)) for _ in range(count)]
-    return [TimeSeries(0.01 * rows, rng.normal(path[rows], 0.05)) for rows, path in zip(kept, np.transpose(paths), strict=True)]
+    return [
+        TimeSeries(0.01 * rows, rng.normal(path[rows], 0.05))
+        for rows, path in zip(kept, np.transpose(paths), strict=True)
+    ]
 
 
 def standard_loop(records: list[TimeSeries], epochs: int) -> GPSDE:

@@ -33,9 +33,7 @@ print(model)
 
 truth = van_der_pol(states[split:])
 error = model.predict_drift(states[split:]).mean.numpy() - truth
-print(
-    f"drift RMSE {np.mean(error**2) ** 0.5:.3f}, against a true drift of RMS {np.mean(truth**2) ** 0.5:.3f}"
-)
+print(f"drift RMSE {np.mean(error**2) ** 0.5:.3f}, against a true drift of RMS {np.mean(truth**2) ** 0.5:.3f}")
 print("forecast", score(model.forecast(past, future.times, seed=0), future.values))
 
 figure, (left, right) = plt.subplots(1, 2, figsize=(11, 3.7), width_ratios=[2, 1], layout="constrained")

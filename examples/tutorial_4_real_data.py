@@ -56,12 +56,7 @@ def forecast(model, record, times=None):
     third = int((~record.values[:, 0].isnan()).nonzero()[2])
     times = record.times[third + 1 :] if times is None else times
     return model.forecast(
-        record[: third + 1],
-        times,
-        record.controls,
-        control_times=record.control_times,
-        num_samples=256,
-        seed=0,
+        record[: third + 1], times, record.controls, control_times=record.control_times, num_samples=256, seed=0
     )
 
 

@@ -124,9 +124,7 @@ class UsersStrategy(gv.VariationalStrategy):
 
 
 def with_priors():
-    base = RBFKernel(
-        batch_shape=TWO, lengthscale_prior=GammaPrior(3.0, 2.0), lengthscale_constraint=Interval(0.5, 3.0)
-    )
+    base = RBFKernel(batch_shape=TWO, lengthscale_prior=GammaPrior(3.0, 2.0), lengthscale_constraint=Interval(0.5, 3.0))
     return ScaleKernel(base, batch_shape=TWO, outputscale_prior=LogNormalPrior(0.0, 1.0))
 
 

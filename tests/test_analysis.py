@@ -51,9 +51,7 @@ def test_a_duffing_oscillator_gives_the_roots_of_its_cubic(force):
         jacobian = np.array([[0, 1], [1 - 3 * root**2, -0.5]])
         np.testing.assert_allclose(point.location, [root, 0], atol=1e-7)
         np.testing.assert_allclose(point.jacobian, jacobian, atol=1e-6)
-        np.testing.assert_allclose(
-            np.sort(point.eigenvalues), np.sort(np.linalg.eigvals(jacobian)), atol=1e-6
-        )
+        np.testing.assert_allclose(np.sort(point.eigenvalues), np.sort(np.linalg.eigvals(jacobian)), atol=1e-6)
         assert point.kind == ("saddle" if abs(root) < 0.5 else "stable focus")
 
 
@@ -198,9 +196,7 @@ def test_a_backtest_never_reads_future_outputs():
     values = np.sin(np.arange(30) / 2)
     changed = np.where(np.arange(30) < 20, values, 3.0)
     changed[25:] = np.nan
-    one, other = (
-        backtest(fit, forced_record(y), 5, num_origins=2, num_samples=16) for y in (values, changed)
-    )
+    one, other = (backtest(fit, forced_record(y), 5, num_origins=2, num_samples=16) for y in (values, changed))
     assert seen == [20, 25] * 2
     assert torch.equal(one.predictions[0].samples, other.predictions[0].samples)
     assert not torch.equal(one.predictions[1].samples, other.predictions[1].samples)

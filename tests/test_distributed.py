@@ -9,7 +9,16 @@ import torch
 import torch.distributed as dist
 from torch.nn.parallel import DistributedDataParallel
 
-from gpytorch_sde import GPSDE, GPDrift, SDEMatchingELBO, SmoothingMarginal, TimeAwareMarginal, TimeSeries, collate, fit_gpsde
+from gpytorch_sde import (
+    GPSDE,
+    GPDrift,
+    SDEMatchingELBO,
+    SmoothingMarginal,
+    TimeAwareMarginal,
+    TimeSeries,
+    collate,
+    fit_gpsde,
+)
 
 
 def records():

@@ -126,9 +126,7 @@ def test_the_trace_term_is_the_average_over_sampled_drifts():
     controls = torch.randn(5, 1).double()
     with torch.random.fork_rng():
         found = sampled_mismatch(output.system, moments, controls)
-    states, target = diagonal_posterior_drift(
-        moments, DIFFUSION @ DIFFUSION.T, torch.randn_like(moments.mean)
-    )
+    states, target = diagonal_posterior_drift(moments, DIFFUSION @ DIFFUSION.T, torch.randn_like(moments.mean))
     posterior = model.drift.eval()(torch.cat([states, controls], -1))
 
     def mismatch(drift):
@@ -162,16 +160,12 @@ def test_simulating_the_posterior_sde_gives_back_its_marginals(diagonal):
     for k in range(steps):
         now = StateMoments(*(part[k] for part in path))
         if diagonal:
-            drift = diagonal_posterior_drift(now, root @ root.T, (states - now.mean) / now.covariance.sqrt())[
-                1
-            ]
+            drift = diagonal_posterior_drift(now, root @ root.T, (states - now.mean) / now.covariance.sqrt())[1]
         else:
             drift = now.mean_rate + (states - now.mean) @ slopes[k].T
         states = states + drift / steps + torch.randn(count, 2).double() @ root.T / steps**0.5
         if (k + 1) % 100 == 0:
-            white = (states - path.mean[k + 1]) @ torch.linalg.cholesky(
-                path.covariance_matrix[k + 1]
-            ).inverse().T
+            white = (states - path.mean[k + 1]) @ torch.linalg.cholesky(path.covariance_matrix[k + 1]).inverse().T
             assert white.mean(0).abs().max() < 0.05
             assert (white.T.cov() - torch.eye(2)).abs().max() < 0.07
 

@@ -40,7 +40,9 @@ def test_the_step_is_of_fourth_order():
         return torch.stack([x[:, 1], -4 * x[:, 0] - x[:, 0] ** 3], -1)
 
     start, jacobian = torch.tensor([[1.0, 0.0]]).double(), torch.tensor([[0, 1.0], [-4, 0]]).double()
-    exact = solve_ivp(lambda _, x: drift(torch.tensor(x)[None], None)[0], (0, 1), start[0], rtol=1e-12, atol=1e-12).y[:, -1]
+    exact = solve_ivp(lambda _, x: drift(torch.tensor(x)[None], None)[0], (0, 1), start[0], rtol=1e-12, atol=1e-12).y[
+        :, -1
+    ]
     errors = []
     for count in (16, 32):
         step, x = ExponentialStep(jacobian, torch.eye(2).double(), 1 / count), start
@@ -62,7 +64,9 @@ def test_a_nonlinear_path_follows_an_ode_solver_between_distant_times(damping):
 
 
 def test_a_double_well_reaches_its_stationary_law():
-    states = exact_model(lambda x: x - x**3, 1, 0.8, 0.01).simulate([1.0], [0, 8], num_samples=6000, seed=0).states[:, 1, 0]
+    states = (
+        exact_model(lambda x: x - x**3, 1, 0.8, 0.01).simulate([1.0], [0, 8], num_samples=6000, seed=0).states[:, 1, 0]
+    )
     x = np.linspace(-4, 4, 2001)
     density = np.exp((x**2 - x**4 / 2) / 0.8**2)
     assert states.square().mean().item() == pytest.approx(density @ x**2 / density.sum(), rel=0.04)

@@ -27,9 +27,7 @@ def same(x):
 
 
 def datetimes(seconds):
-    return pd.Timestamp("2031-03-30 00:59:40", tz="UTC").tz_convert("Europe/Paris") + pd.to_timedelta(
-        seconds, unit="s"
-    )
+    return pd.Timestamp("2031-03-30 00:59:40", tz="UTC").tz_convert("Europe/Paris") + pd.to_timedelta(seconds, unit="s")
 
 
 def with_empty_rows(frame):
@@ -95,9 +93,7 @@ def uneven():
 
 
 AWKWARD = {
-    "replicates": lambda: [
-        TimeSeries(RECORD.times.repeat(2), RECORD.values.repeat(2, 1) + 0.03 * normal(28, 2))
-    ],
+    "replicates": lambda: [TimeSeries(RECORD.times.repeat(2), RECORD.values.repeat(2, 1) + 0.03 * normal(28, 2))],
     "a_record_of_one_observation": lambda: [RECORD[:1], RECORD],
     "one_observation_in_all": lambda: [RECORD[:1]],
     "one_time_in_all": lambda: [TimeSeries([2.0, 2.0], [1.0, 1.1])],
@@ -111,9 +107,7 @@ AWKWARD = {
 
 
 @pytest.mark.parametrize("marginal", MARGINALS)
-@pytest.mark.parametrize(
-    ("case", "hidden"), [*((case, 0) for case in AWKWARD), ("a_record_of_one_observation", 1)]
-)
+@pytest.mark.parametrize(("case", "hidden"), [*((case, 0) for case in AWKWARD), ("a_record_of_one_observation", 1)])
 def test_awkward_data_works(case, hidden, marginal):
     records = AWKWARD[case]()
     series = records[0]

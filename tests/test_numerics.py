@@ -51,7 +51,9 @@ def test_transitions_equal_the_exponential_and_its_integral(matrix, duration):
     arguments = matrix[None], noise, np.array([duration]), np.array([0.3, 1.0])
     flows, covariances = (part[0].numpy() for part in transitions(*map(torch.tensor, arguments)))
     for time, flow, covariance in zip((0.3 * duration, duration), flows, covariances, strict=True):
-        expected = quad_vec(lambda t: expm(matrix * t) @ noise @ expm(matrix * t).T, 0, time, points=time * np.logspace(-5, -1, 5))[0]
+        expected = quad_vec(
+            lambda t: expm(matrix * t) @ noise @ expm(matrix * t).T, 0, time, points=time * np.logspace(-5, -1, 5)
+        )[0]
         np.testing.assert_allclose(flow, expm(matrix * time), rtol=1e-9, atol=1e-12)
         np.testing.assert_allclose(covariance, expected, rtol=1e-7)
 
@@ -68,7 +70,9 @@ def test_lyapunov_solve_and_its_gradient(repeated):
     matrix = 2 * torch.eye(3, dtype=torch.float64) if repeated else positive_definite(3)
     rhs = positive_definite(3)
     np.testing.assert_allclose(solve_lyapunov(matrix, rhs), solve_continuous_lyapunov(matrix, rhs), atol=1e-12)
-    assert torch.autograd.gradcheck(lambda s, r: solve_lyapunov((s + s.T) / 2, r), (matrix.requires_grad_(), rhs.requires_grad_()))
+    assert torch.autograd.gradcheck(
+        lambda s, r: solve_lyapunov((s + s.T) / 2, r), (matrix.requires_grad_(), rhs.requires_grad_())
+    )
 
 
 def test_fused_forms_have_the_right_gradient():
@@ -80,7 +84,12 @@ def test_fused_forms_have_the_right_gradient():
 
 
 def test_gaussian_kl_equals_torchs():
-    mean, other, covariance, root = randn(4, 3), randn(3), positive_definite(4, 3), torch.linalg.cholesky(positive_definite(3))
+    mean, other, covariance, root = (
+        randn(4, 3),
+        randn(3),
+        positive_definite(4, 3),
+        torch.linalg.cholesky(positive_definite(3)),
+    )
     normal = torch.distributions.MultivariateNormal
     expected = torch.distributions.kl_divergence(normal(mean, covariance), normal(other, scale_tril=root))
     torch.testing.assert_close(gaussian_kl(mean, covariance, other, root), expected)

@@ -64,9 +64,7 @@ def test_a_drift_trains_in_the_standard_loop_and_agrees_with_gpytorch(name, marg
     batch = collate([series])
     terms = SDEMatchingELBO(model.likelihood, model, len(series)).terms(model.train()(batch), batch.values)
     model.drift(x)
-    assert_close(
-        terms.inducing_kl, model.drift.variational_strategy.kl_divergence().sum(), rtol=1e-3, atol=1e-3
-    )
+    assert_close(terms.inducing_kl, model.drift.variational_strategy.kl_divergence().sum(), rtol=1e-3, atol=1e-3)
 
 
 @pytest.mark.parametrize("marginal", MARGINALS)
@@ -147,9 +145,7 @@ def test_known_physics_is_recovered_in_the_users_units(channels):
     drift = GPDrift(30 * points(), mean_module=Spring())
     drift.covar_module.outputscale = 0.1
     drift.covar_module.requires_grad_(False)
-    model = quick_fit(
-        TimeSeries(times, values), drift=drift, emission=torch.eye(2)[:channels], max_iterations=10
-    )
+    model = quick_fit(TimeSeries(times, values), drift=drift, emission=torch.eye(2)[:channels], max_iterations=10)
     assert drift.mean_module.stiffness.item() == pytest.approx(4.0, rel=0.05)
     assert_close(drift.covar_module.outputscale, torch.full((2,), 0.1).double())
     assert (model.smooth(TimeSeries(times, values)).state_mean - 30 * states).abs().mean() < 2
@@ -208,9 +204,7 @@ def test_copies_and_changes_of_type_in_the_middle_of_training(name, marginal):
     assert_close(train(model.float().train(), series, 1)[0], loss.item(), rtol=1e-4, atol=0)
 
 
-@pytest.mark.parametrize(
-    "parts", [{}, {"kernel": gpytorch.kernels.MaternKernel()}, {"strategy": UsersStrategy}]
-)
+@pytest.mark.parametrize("parts", [{}, {"kernel": gpytorch.kernels.MaternKernel()}, {"strategy": UsersStrategy}])
 def test_gradients_in_controls_and_initial_state_repeat_and_match_differences(parts):
     drift = UsersGP(inducing=points(3), **parts)
     model, series = make_model(drift, "time_aware").double(), spiral(6, controls=True)

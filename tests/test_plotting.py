@@ -53,8 +53,7 @@ def test_a_prediction_is_drawn_in_order_with_its_band_and_observations():
 
 
 @pytest.mark.parametrize(
-    ("origin", "tick"),
-    [(pd.Timestamp("2024-06-01 10:00", tz="Asia/Tokyo"), "11:00"), (pd.Timedelta(0), "1 h")],
+    ("origin", "tick"), [(pd.Timestamp("2024-06-01 10:00", tz="Asia/Tokyo"), "11:00"), (pd.Timedelta(0), "1 h")]
 )
 def test_clock_times_are_written_as_the_user_gave_them(origin, tick):
     frame = pd.DataFrame({"when": origin + pd.to_timedelta([0, 1, 2], "h"), "level": [0.0, 0.2, 0.1]})
@@ -117,10 +116,7 @@ def test_bad_arguments_are_explained():
         (lambda: plotting.plot_phase_portrait(one), "Use plot_drift"),
         (lambda: plotting.plot_phase_portrait(two, states=(1, 1)), "two different"),
         (lambda: plotting.plot_prediction(one.smooth(series), channel="z"), "channel='z'"),
-        (
-            lambda: plotting.plot_prediction(one.smooth(series), TimeSeries([0], [[1, 2]])),
-            "with the channels",
-        ),
+        (lambda: plotting.plot_prediction(one.smooth(series), TimeSeries([0], [[1, 2]])), "with the channels"),
     ):
         with pytest.raises(ValueError, match=message):
             call()

@@ -187,9 +187,7 @@ def test_pickle_device_and_repr():
     twin = pickle.loads(pickle.dumps(series))
     assert (twin.key, twin.axis) == (series.key, series.axis)
     moved = series.to("meta")
-    assert all(
-        t.is_meta for t in (moved.times, moved.values, moved.controls, moved.control_times, moved.noise)
-    )
+    assert all(t.is_meta for t in (moved.times, moved.values, moved.controls, moved.control_times, moved.noise))
     assert "'a', 2 rows from 2024-01-01 00:00:00+09:00" in repr(series)
 
 
@@ -230,9 +228,7 @@ def test_datetimes_round_trip_exactly(zone, unit, first, span):
     index = pd.DatetimeIndex(ticks.astype(f"M8[{unit}]"), name="when")
     index = index if zone is None else index.tz_localize("UTC").tz_convert(zone)
     series = TimeSeries(index, np.ones(500))
-    np.testing.assert_allclose(
-        series.times, (index - index[0]) / pd.Timedelta(1, "s").as_unit("s"), rtol=1e-15
-    )
+    np.testing.assert_allclose(series.times, (index - index[0]) / pd.Timedelta(1, "s").as_unit("s"), rtol=1e-15)
     pd.testing.assert_index_equal(series.axis.decode(series.times), index)
     same(series.axis.encode(list(index[::-1])), series.times.tolist()[::-1])
 

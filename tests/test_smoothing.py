@@ -62,7 +62,9 @@ def test_time_derivatives_equal_finite_differences():
     times, record, step = torch.tensor([0.1, 0.77, 2.9], dtype=torch.float64), torch.zeros(3).long(), 1e-6
     before, at, after = (posterior.moments(times + shift, record) for shift in (-step, 0, step))
     torch.testing.assert_close(at.mean_rate, (after.mean - before.mean) / (2 * step), atol=1e-6, rtol=0)
-    torch.testing.assert_close(at.covariance_rate, (after.covariance - before.covariance) / (2 * step), atol=1e-6, rtol=0)
+    torch.testing.assert_close(
+        at.covariance_rate, (after.covariance - before.covariance) / (2 * step), atol=1e-6, rtol=0
+    )
 
 
 def test_the_gradient_in_the_standard_loop_is_that_of_the_evidence():
@@ -72,7 +74,9 @@ def test_the_gradient_in_the_standard_loop_is_that_of_the_evidence():
     step = 1e-6
     for index in range(2):
         scaled = OSCILLATOR.diffusion * np.exp(step * np.eye(2)[index])
-        change = replace(OSCILLATOR, diffusion=scaled).log_evidence(TIMES, VALUES) - OSCILLATOR.log_evidence(TIMES, VALUES)
+        change = replace(OSCILLATOR, diffusion=scaled).log_evidence(TIMES, VALUES) - OSCILLATOR.log_evidence(
+            TIMES, VALUES
+        )
         assert model.diffusion_module.raw_scale.grad[index].item() == pytest.approx(change / step, abs=1e-4)
 
 
@@ -118,7 +122,7 @@ def test_the_closed_form_remainder_agrees_with_brute_force_quadrature():
 
 
 def test_a_batch_equals_its_records_one_at_a_time():
-    model, records = double_well(), [WELL, TimeSeries([3.0], [-1.0]), TimeSeries([10, 10.1, 17], [0.1, 0.2, 1.0])]
+    model, records = (double_well(), [WELL, TimeSeries([3.0], [-1.0]), TimeSeries([10, 10.1, 17], [0.1, 0.2, 1.0])])
     alone = sum(bound(model, record).item() for record in records)
     assert bound(model, records).item() == pytest.approx(alone, abs=1e-6)
 
@@ -134,7 +138,9 @@ def long_record(rows):
 def test_windows_give_the_whole_records_answer():
     series = long_record(400)
     query = np.random.default_rng(1).uniform(0, series.end, 300)
-    whole, cut = (linear_model(OSCILLATOR, marginal=SmoothingMarginal(window=w)).smooth(series, query) for w in (None, 96))
+    whole, cut = (
+        linear_model(OSCILLATOR, marginal=SmoothingMarginal(window=w)).smooth(series, query) for w in (None, 96)
+    )
     torch.testing.assert_close(cut.state_mean, whole.state_mean, atol=1e-4, rtol=0)
 
 

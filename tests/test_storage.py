@@ -88,18 +88,14 @@ def drift_with(kernel=None, mean=None, **options):
 
 BUILT_IN = {
     "default": lambda: make_model(drift_with(), diffusion=0.2),
-    "per_output_points": lambda: make_model(
-        GPDrift(points().repeat(2, 1, 1), learn_inducing_locations=False)
-    ),
+    "per_output_points": lambda: make_model(GPDrift(points().repeat(2, 1, 1), learn_inducing_locations=False)),
     "composite": lambda: make_model(drift_with(composite(), means.LinearMean(2, TWO)), "time_aware"),
     "priors": lambda: make_model(drift_with(with_priors(), means.ConstantMean(NormalPrior(0, 2), None, TWO))),
     "more_kernels": lambda: make_model(
         drift_with(kernels.RQKernel(ard_num_dims=2) + kernels.PeriodicKernel() * kernels.PolynomialKernel(2)),
         "time_aware",
     ),
-    "active_dims": lambda: make_model(
-        drift_with(kernels.ScaleKernel(kernels.MaternKernel(1.5, active_dims=[1])))
-    ),
+    "active_dims": lambda: make_model(drift_with(kernels.ScaleKernel(kernels.MaternKernel(1.5, active_dims=[1])))),
     "encoder": lambda: GPSDE(
         drift_with(),
         TimeAwareMarginal(2, 2, hidden_size=3, encoder="uniform", learn_bandwidth=True, window=5),
@@ -151,9 +147,7 @@ def edited(change):
 
 
 def prior_on_the_square(model):
-    model.drift.covar_module.register_prior(
-        "outputscale_prior", NormalPrior(0, 1), lambda k: k.outputscale**2
-    )
+    model.drift.covar_module.register_prior("outputscale_prior", NormalPrior(0, 1), lambda k: k.outputscale**2)
 
 
 class Subclass(GPSDE):
@@ -164,9 +158,7 @@ OWN = {
     "drift is a UsersGP": make_model,
     "emission is a": lambda: make_model(drift_with(), emission=torch.sinh),
     "closure of its own": lambda: edited(prior_on_the_square),
-    "HalfCauchyPrior": lambda: make_model(
-        drift_with(kernels.RBFKernel(lengthscale_prior=HalfCauchyPrior(1.0)))
-    ),
+    "HalfCauchyPrior": lambda: make_model(drift_with(kernels.RBFKernel(lengthscale_prior=HalfCauchyPrior(1.0)))),
     "NormalPrior that is set up": lambda: make_model(
         drift_with(kernels.RBFKernel(lengthscale_prior=NormalPrior(0, 1, transform=torch.log)))
     ),
@@ -216,10 +208,7 @@ class Refusing(UsersGP):
     [
         (lambda: make_model("single_output"), "state_dim"),
         (lambda: make_model("mean_field"), "drift does not match"),
-        (
-            lambda: make_model(UsersGP(kernel=kernels.ScaleKernel(kernels.MaternKernel(batch_shape=TWO)))),
-            "matern",
-        ),
+        (lambda: make_model(UsersGP(kernel=kernels.ScaleKernel(kernels.MaternKernel(batch_shape=TWO)))), "matern"),
         (lambda: make_model(Refusing(), "time_aware"), "refused"),
     ],
 )

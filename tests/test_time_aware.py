@@ -61,9 +61,7 @@ def test_time_derivatives_equal_finite_differences(encoder, controls, missing):
     at, before, after = (posterior.moments(times + shift, owner) for shift in (0, -step, step))
     assert min(at.mean_rate.abs().max(), at.covariance_rate.abs().max()) > 1e-3
     assert_close(at.mean_rate, (after.mean - before.mean) / (2 * step), rtol=1e-5, atol=1e-8)
-    assert_close(
-        at.covariance_rate, (after.covariance - before.covariance) / (2 * step), rtol=1e-5, atol=1e-8
-    )
+    assert_close(at.covariance_rate, (after.covariance - before.covariance) / (2 * step), rtol=1e-5, atol=1e-8)
 
 
 @pytest.mark.parametrize("encoder", ENCODERS)

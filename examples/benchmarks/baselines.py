@@ -46,9 +46,7 @@ def arx(inputs: np.ndarray, outputs: np.ndarray, test_inputs: np.ndarray, direct
     u = np.concatenate([inputs, test_inputs])[:, 0]
     lagged = np.arange(_LAGS, len(u))[:, None] - np.arange(0 if direct else 1, _LAGS + 1)
     exogenous = np.column_stack([u[lagged], np.ones(len(lagged))])
-    feedback, gains, noise, state, covariance = _fit_arx(
-        (outputs[:, 0] - center) / scale, exogenous[: count - _LAGS]
-    )
+    feedback, gains, noise, state, covariance = _fit_arx((outputs[:, 0] - center) / scale, exogenous[: count - _LAGS])
 
     companion = np.vstack([feedback, np.eye(_LAGS)[:-1]])
     moments = np.empty((len(test_inputs), 2))

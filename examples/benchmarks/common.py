@@ -17,9 +17,7 @@ from scipy.stats import norm
 
 def make_parser(description: str | None) -> argparse.ArgumentParser:
     """A parser with the options of every benchmark. Add your own, then call :func:`parse_args`."""
-    parser = argparse.ArgumentParser(
-        description=description, formatter_class=argparse.ArgumentDefaultsHelpFormatter
-    )
+    parser = argparse.ArgumentParser(description=description, formatter_class=argparse.ArgumentDefaultsHelpFormatter)
     parser.add_argument("--data-dir", type=Path, default=Path("data"), help="where data files are kept")
     parser.add_argument("--out", type=Path, default=Path("results"), help="where results are written")
     parser.add_argument("--threads", type=int, default=1, help="threads that torch may use")
@@ -67,7 +65,11 @@ def print_means(rows: Iterable[Mapping[str, Any]], by: tuple[str, ...]) -> None:
     for row in rows:
         groups.setdefault(tuple(row[key] for key in by), []).append(row)
     print_table(
-        {key: value if key in by else np.mean([row[key] for row in group]) for key, value in group[0].items() if key != "seed"}
+        {
+            key: value if key in by else np.mean([row[key] for row in group])
+            for key, value in group[0].items()
+            if key != "seed"
+        }
         for _, group in sorted(groups.items())
     )
 

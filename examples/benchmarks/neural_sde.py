@@ -57,12 +57,8 @@ class Settings(NamedTuple):
     kl_end: float
 
 
-LORENZ = Settings(
-    0.02, width=64, window=5, batch_size=128, method="midpoint", substeps=4, kl_start=1e3, kl_end=1e3
-)
-ACTUATOR = Settings(
-    0.01, width=32, window=48, batch_size=32, method="euler", substeps=1, kl_start=10, kl_end=10
-)
+LORENZ = Settings(0.02, width=64, window=5, batch_size=128, method="midpoint", substeps=4, kl_start=1e3, kl_end=1e3)
+ACTUATOR = Settings(0.01, width=32, window=48, batch_size=32, method="euler", substeps=1, kl_start=10, kl_end=10)
 
 
 class _Increments(torchsde.BaseBrownian):
@@ -84,9 +80,7 @@ class _Increments(torchsde.BaseBrownian):
 
 
 def _network(inputs: int, width: int, outputs: int, layers: int) -> nn.Sequential:
-    hidden = [
-        part for size in [inputs] + [width] * (layers - 1) for part in (nn.Linear(size, width), nn.SiLU())
-    ]
+    hidden = [part for size in [inputs] + [width] * (layers - 1) for part in (nn.Linear(size, width), nn.SiLU())]
     last = nn.Linear(width, outputs)
     nn.init.zeros_(last.weight)
     nn.init.zeros_(last.bias)
@@ -165,9 +159,7 @@ class LatentSDE(nn.Module):
         # States move by about a fifth of their spread in a step, so the network's outputs are of order one.
         return 0.2 * self.prior(torch.cat([states, controls], -1))
 
-    def _solve(
-        self, start: Tensor, controls: Tensor, context: Tensor | None
-    ) -> Tensor | tuple[Tensor, Tensor]:
+    def _solve(self, start: Tensor, controls: Tensor, context: Tensor | None) -> Tensor | tuple[Tensor, Tensor]:
         logqp = context is not None
         return torchsde.sdeint(
             _Dynamics(self, controls, context),
@@ -269,17 +261,14 @@ def _fit_forecast(data: SysId, settings: Settings, seconds: float, seed: int) ->
     center, scale = np.nanmean(data.outputs), np.nanstd(data.outputs)
     values = _tensor((data.outputs - center) / scale)
     controls, future = (
-        _tensor((inputs - data.inputs.mean()) / data.inputs.std())
-        for inputs in (data.inputs, data.test_inputs)
+        _tensor((inputs - data.inputs.mean()) / data.inputs.std()) for inputs in (data.inputs, data.test_inputs)
     )
     model = LatentSDE(4, 1, 1, settings, seed)
 
     def error() -> float:
         return rmse(data.test_outputs, center + scale * model.forecast(values, controls, future).numpy())
 
-    value_windows, control_windows = (
-        tensor.unfold(0, settings.window, 1).mT for tensor in (values, controls)
-    )
+    value_windows, control_windows = (tensor.unfold(0, settings.window, 1).mT for tensor in (values, controls))
     return _train(model, value_windows, control_windows, error, seconds)
 
 

@@ -14,15 +14,7 @@ from gpytorch.likelihoods import MultitaskGaussianLikelihood
 from systems import Lorenz, lorenz
 from torch.utils.data import DataLoader
 
-from gpytorch_sde import (
-    GPSDE,
-    GPDrift,
-    SDEMatchingELBO,
-    TimeAwareMarginal,
-    TimeSeries,
-    collate,
-    select_inducing_points,
-)
+from gpytorch_sde import GPSDE, GPDrift, SDEMatchingELBO, TimeAwareMarginal, TimeSeries, collate, select_inducing_points
 
 Encoder = Literal["time_aware", "uniform"]
 ENCODERS: dict[Encoder, str] = {"time_aware": "Time-aware encoder", "uniform": "Uniform encoder"}
@@ -71,9 +63,7 @@ def train(
     torch.manual_seed(seed)
     records = as_records(data.times, data.values)
     model = build(data, records, encoder)
-    mll = SDEMatchingELBO(
-        model.likelihood, model, sum(map(len, records)), num_records=len(records), num_times=4
-    )
+    mll = SDEMatchingELBO(model.likelihood, model, sum(map(len, records)), num_records=len(records), num_times=4)
     groups = [
         {"params": [*model.drift.parameters(), *model.initial_module.parameters()], "lr": 0.03},
         {"params": model.marginal.parameters(), "lr": 0.005},
@@ -81,9 +71,7 @@ def train(
     optimizer = torch.optim.Adam(groups, betas=(0.9, 0.99), fused=True)
     schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, steps)
     loader = DataLoader(records, batch_size=128, shuffle=True, collate_fn=collate)
-    for step, batch in enumerate(
-        itertools.islice(itertools.chain.from_iterable(itertools.repeat(loader)), steps)
-    ):
+    for step, batch in enumerate(itertools.islice(itertools.chain.from_iterable(itertools.repeat(loader)), steps)):
         model.diffusion = data.diffusion * 30 ** max(0.0, 1 - step / (0.7 * steps))
         optimizer.zero_grad()
         loss = -mll(model(batch), batch.values)
@@ -170,8 +158,7 @@ def main() -> None:
         rows = score(answers, data)
         states += [{"encoder": encoder, **row} for row in rows]
         append_result(
-            args.out / "paper_lorenz.jsonl",
-            {**fits[-1], "steps": args.steps, "seed": args.seed, "states": rows},
+            args.out / "paper_lorenz.jsonl", {**fits[-1], "steps": args.steps, "seed": args.seed, "states": rows}
         )
     print(hardware())
     print_table(fits)

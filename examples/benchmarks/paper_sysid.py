@@ -17,15 +17,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from torch import Tensor
 from torch.utils.data import DataLoader
 
-from gpytorch_sde import (
-    GPSDE,
-    GPDrift,
-    SDEMatchingELBO,
-    TimeAwareMarginal,
-    TimeSeries,
-    collate,
-    select_inducing_points,
-)
+from gpytorch_sde import GPSDE, GPDrift, SDEMatchingELBO, TimeAwareMarginal, TimeSeries, collate, select_inducing_points
 
 STATES, INDUCING, NOISE_STD = 4, 32, 0.05  # the paper's
 DIFFUSION, WINDOW, BATCH, LAGS, STEPS = 0.08, 24, 20, 8, 600  # chosen on the tail of the training half
@@ -137,9 +129,7 @@ def forecast(model: GPSDE, data: SysId, seed: int = 0) -> tuple[Moments, np.ndar
     inputs = standardize(data.test_inputs, data.inputs)
     future = model.forecast(as_series(data), data.test_times, inputs, num_samples=256, seed=seed)
     center, scale = np.nanmean(data.outputs), np.nanstd(data.outputs)
-    mean, stddev, median = (
-        scale * part.numpy() for part in (future.mean, future.stddev, future.quantile(0.5))
-    )
+    mean, stddev, median = (scale * part.numpy() for part in (future.mean, future.stddev, future.quantile(0.5)))
     return Moments(center + mean, stddev**2), center + median
 
 

@@ -46,16 +46,28 @@ def mocap(data_dir: Path) -> Rows:
     data = load_mocap(data_dir)
     model, seconds = timed_fit([TimeSeries(data.times, walk) for walk in data.train], state_dim=5)
     for split, walks in (("validation", data.validation), ("test", data.test)):
-        futures = [model.forecast(TimeSeries(data.times[:1], walk[:1]), data.times, num_samples=256, seed=0) for walk in walks]
+        futures = [
+            model.forecast(TimeSeries(data.times[:1], walk[:1]), data.times, num_samples=256, seed=0) for walk in walks
+        ]
         result = scores(walks, np.stack([f.mean for f in futures]), np.stack([f.variance for f in futures]))
-        yield {"case": f"mocap, {split}", "mse": result["rmse"] ** 2, "coverage": result["coverage"], "seconds": seconds}
+        yield {
+            "case": f"mocap, {split}",
+            "mse": result["rmse"] ** 2,
+            "coverage": result["coverage"],
+            "seconds": seconds,
+        }
 
 
 def ngrip(data_dir: Path) -> Rows:
     model, seconds = timed_fit(TimeSeries(*load_ngrip(data_dir)))
     for point in fixed_points(model):
         kind = "stable" if point.stable else "unstable"
-        yield {"case": f"ngrip, {kind}", "location": float(point.location), "probability": point.probability, "seconds": seconds}
+        yield {
+            "case": f"ngrip, {kind}",
+            "location": float(point.location),
+            "probability": point.probability,
+            "seconds": seconds,
+        }
 
 
 def remifentanil(_: Path) -> Rows:
@@ -71,8 +83,12 @@ def remifentanil(_: Path) -> Rows:
         futures = []
         for subject in data.test:
             read = subject.rows_through(3)
-            futures.append(model.forecast(record(subject, read), subject.times[read:], subject.rate[read:], num_samples=256, seed=0))
-        mean, variance = np.concatenate([f.mean for f in futures]), np.concatenate([f.variance for f in futures])
+            futures.append(
+                model.forecast(
+                    record(subject, read), subject.times[read:], subject.rate[read:], num_samples=256, seed=0
+                )
+            )
+        mean, variance = (np.concatenate([f.mean for f in futures]), np.concatenate([f.variance for f in futures]))
         result = scores(forward(truth), mean, variance)
         if scale == "log":  # the density changes with the variable, and the point forecast is the median
             result["nll"] += np.nanmean(np.log(truth))

@@ -10,7 +10,16 @@ import numpy as np
 import torch
 from common import append_result, hardware, make_parser, parse_args, peak_memory_mb, print_table
 
-from gpytorch_sde import GPSDE, GPDrift, SDEMatchingELBO, SmoothingMarginal, TimeAwareMarginal, TimeSeries, collate, fit_gpsde
+from gpytorch_sde import (
+    GPSDE,
+    GPDrift,
+    SDEMatchingELBO,
+    SmoothingMarginal,
+    TimeAwareMarginal,
+    TimeSeries,
+    collate,
+    fit_gpsde,
+)
 from gpytorch_sde.drift import AffineMean
 from gpytorch_sde.drift.gp_drift import squared_exponential
 from gpytorch_sde.fitting.newton import Newton
@@ -33,12 +42,16 @@ def records(count: int, rows: int, dim: int) -> list[TimeSeries]:
 def build(marginal: str, dim: int, inducing: int = 32, shared: bool = True) -> GPSDE:
     torch.manual_seed(0)
     points, mean = torch.randn(inducing, dim, dtype=torch.float64), AffineMean(dim, dim)
-    mean.weights.data[:, :dim] = 0.3 * (torch.ones(dim - 1).diag(1) - torch.ones(dim - 1).diag(-1)) - 0.05 * torch.eye(dim)
+    mean.weights.data[:, :dim] = 0.3 * (torch.ones(dim - 1).diag(1) - torch.ones(dim - 1).diag(-1)) - 0.05 * torch.eye(
+        dim
+    )
     drift = GPDrift(points, mean_module=mean, covar_module=squared_exponential(points, dim, shared))
     drift.covar_module.outputscale = 1e-3
     likelihood = gpytorch.likelihoods.MultitaskGaussianLikelihood(dim, has_global_noise=False)
     likelihood.task_noises = torch.full((dim,), 0.01)
-    return GPSDE(drift, SmoothingMarginal() if marginal == "smoothing" else TimeAwareMarginal(dim, dim), likelihood, 0.1)
+    return GPSDE(
+        drift, SmoothingMarginal() if marginal == "smoothing" else TimeAwareMarginal(dim, dim), likelihood, 0.1
+    )
 
 
 def median_seconds(work: Callable[[], Any], repeats: int) -> float:
@@ -66,7 +79,14 @@ def iteration(marginal: str, count: int, rows: int, dim: int = 2, inducing: int 
     else:
         step = loop_step(model, data)
     seconds = median_seconds(step, 3)
-    return {"marginal": marginal, "records": count, "rows": rows, "states": dim, "inducing": inducing, "seconds": seconds}
+    return {
+        "marginal": marginal,
+        "records": count,
+        "rows": rows,
+        "states": dim,
+        "inducing": inducing,
+        "seconds": seconds,
+    }
 
 
 def million(rows: int) -> Row:
@@ -106,7 +126,11 @@ def forecast_overhead(shared: bool) -> Row:
     with torch.no_grad():
         own = median_seconds(lambda: model.simulate(start[0], grid, num_samples=256, seed=0), 3)
         ratio = median_seconds(through_gpytorch, 1) / own
-    return {"case": "forecast, " + ("shared lengthscales" if shared else "a kernel per state"), "seconds": own, "ratio": ratio}
+    return {
+        "case": "forecast, " + ("shared lengthscales" if shared else "a kernel per state"),
+        "seconds": own,
+        "ratio": ratio,
+    }
 
 
 def in_own_process(function: Callable[..., Row], arguments: tuple[Any, ...], threads: int) -> Row:
@@ -125,7 +149,12 @@ def jobs(parts: list[str], rows: int) -> Iterator[tuple[Callable[..., Row], tupl
         for size in ((2, 32), (4, 32), (8, 32), (16, 32), (4, 64), (4, 128)):
             yield iteration, ("smoothing", 1, 500, *size)
     if "overhead" in parts:
-        yield from ((step_overhead, (16,)), (step_overhead, (128,)), (forecast_overhead, (True,)), (forecast_overhead, (False,)))
+        yield from (
+            (step_overhead, (16,)),
+            (step_overhead, (128,)),
+            (forecast_overhead, (True,)),
+            (forecast_overhead, (False,)),
+        )
     if "million" in parts:
         yield million, (rows,)
 

@@ -23,7 +23,8 @@ def lorenz(seed: int, substeps: int, known: bool) -> dict[str, Any]:
     seconds = time.perf_counter() - start
     drift = model.predict_drift(data.test_states)
     row = {
-        "system": f"lorenz, Euler step {data.times[1] / substeps:.0e}, " + ("G and R known" if known else "all learned"),
+        "system": f"lorenz, Euler step {data.times[1] / substeps:.0e}, "
+        + ("G and R known" if known else "all learned"),
         "seed": seed,
         "drift_rmse": data.drift_rmse(drift.mean.numpy()),
         "drift_coverage": coverage(data.drift(data.test_states), drift.mean.numpy(), drift.variance.numpy()),

@@ -28,8 +28,12 @@ def fast_route(problem: str, data_dir: Path, _: float) -> Curve:
         records = [TimeSeries(data.times, values) for values in data.values]
         for count, steps in _LORENZ_BUDGETS:
             start = time.perf_counter()
-            model = fit_gpsde(records[:count], diffusion=data.diffusion, noise=data.noise_std**2, max_iterations=steps, progress=False)
-            curve.append((time.perf_counter() - start, data.drift_rmse(model.predict_drift(data.test_states).mean.numpy())))
+            model = fit_gpsde(
+                records[:count], diffusion=data.diffusion, noise=data.noise_std**2, max_iterations=steps, progress=False
+            )
+            curve.append(
+                (time.perf_counter() - start, data.drift_rmse(model.predict_drift(data.test_states).mean.numpy()))
+            )
         return curve
     half = load_sysid(problem, data_dir)
     series = TimeSeries(half.times, half.outputs, half.inputs)

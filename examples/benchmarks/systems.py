@@ -166,6 +166,4 @@ def forced_duffing(seed: int = 0) -> Simulation:
     """
     rng = np.random.default_rng(seed)
     controls = np.repeat(rng.standard_normal((300, 1)), 5, axis=0)
-    return _simulate(
-        rng, _duffing_drift, [0.0, 0.0], [0.3, 0.8], [0.05], count=1500, mean_gap=0.28, controls=controls
-    )
+    return _simulate(rng, _duffing_drift, [0.0, 0.0], [0.3, 0.8], [0.05], count=1500, mean_gap=0.28, controls=controls)

@@ -11,6 +11,7 @@ from torch import Tensor
 from ..data.tables import read_numbers
 from ..drift.basis import inducing_points
 from ..drift.inducing import spread
+from ..models.arguments import drift_inputs
 from ..models.gpsde import GPSDE
 
 _MARGIN = 0.1  # of the inducing points' range, which ends a little short of the data's
@@ -33,7 +34,7 @@ def check_level(level: float) -> None:
 
 def one_control(model: GPSDE, controls: Any) -> Tensor:
     """One setting of the controls (``U``), standardised."""
-    standard = model._drift_inputs(model.scaling.states.shift, controls)[1]
+    standard = drift_inputs(model, model.scaling.states.shift, controls)[1]
     if standard.numel() != model.control_dim:
         raise ValueError(
             f"controls has shape {tuple(standard.shape)}. Give one value for each of the model's "

@@ -97,8 +97,6 @@ def backtest(
             raise TypeError(f"The fitting function returned a {type(fitted).__name__}. Return the GPSDE.")
         times, own_seed = series.axis.decode(series.times[ahead]), None if seed is None else seed + origin
         with torch.no_grad():
-            predictions.append(
-                fitted.forecast(past, times, **controls, num_samples=num_samples, seed=own_seed)
-            )
+            predictions.append(fitted.forecast(past, times, **controls, num_samples=num_samples, seed=own_seed))
         values.append(series.values[ahead].detach().clone())
     return Backtest(score(predictions, values, level), origins, predictions, values)

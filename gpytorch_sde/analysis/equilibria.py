@@ -93,17 +93,13 @@ def _distinct_zeros(field: Field, starts: Tensor) -> Tensor:
     return torch.stack(sorted(zeros, key=Tensor.tolist)) if zeros else left
 
 
-def _counterparts(
-    draws: Field, count: int, zeros: Tensor, jacobians: Tensor
-) -> tuple[Tensor, Tensor, Tensor]:
+def _counterparts(draws: Field, count: int, zeros: Tensor, jacobians: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """For each draw and zero of the mean: the draw's matching zero, its Jacobian, and if it exists."""
     nudges = _NUDGE * torch.eye(zeros.size(-1)).to(zeros)
     starts = zeros[:, None] + torch.cat([0 * nudges[:1], nudges, -nudges])
     x, slopes, found = _newton(draws, starts.flatten(0, 1).repeat(count, 1, 1))
     # The sign of the determinant cannot change while an equilibrium moves, only when it meets another.
-    alike = (torch.linalg.slogdet(slopes).sign[..., None] == torch.linalg.slogdet(jacobians).sign) & found[
-        ..., None
-    ]
+    alike = (torch.linalg.slogdet(slopes).sign[..., None] == torch.linalg.slogdet(jacobians).sign) & found[..., None]
     distance = (x[:, :, None] - zeros).norm(dim=-1).where(alike, torch.inf)
     distance = distance.where(distance == distance.amin(-1, keepdim=True), torch.inf)
     nearest, index = distance.min(1)
@@ -136,9 +132,7 @@ def fixed_points(
         width, scaling = upper - lower, model.scaling
 
         def on_unit_box(drift: Callable[[Tensor, Tensor], Tensor]) -> Field:
-            return lambda x: (
-                drift(scaling.states.to_standard(lower + width * x), held) * scaling.drift_unit / width
-            )
+            return lambda x: drift(scaling.states.to_standard(lower + width * x), held) * scaling.drift_unit / width
 
         mean = on_unit_box(system.drift.mean)
         box = torch.quasirandom.SobolEngine(model.state_dim).draw(_STARTS).to(lower)

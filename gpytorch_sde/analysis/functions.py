@@ -11,6 +11,7 @@ from torch import Tensor
 
 from ..drift.basis import DriftBasis
 from ..drift.samples import DriftSamples
+from ..models.arguments import drift_inputs
 from ..models.gpsde import GPSDE
 from .arguments import check_count, check_model, one_control
 
@@ -27,7 +28,7 @@ class DriftFunction:
         :param states: ``... x D``. The result is float64, or of their type if they are a tensor of floats.
         :param controls: ``... x U``, or anything that broadcasts against the states.
         """
-        x, controls = self._model._drift_inputs(states, controls)
+        x, controls = drift_inputs(self._model, states, controls)
         drift = self._standardised(x[None], controls)[0] * self._model.scaling.drift_unit
         return drift.to(states) if isinstance(states, Tensor) and states.is_floating_point() else drift
 
@@ -54,9 +55,7 @@ def sample_drift(model: GPSDE, num_samples: int = 1, seed: int | None = None) ->
     check_count(num_samples, "num_samples")
     frozen, basis = _frozen(model)
     generator = frozen._generator(seed)
-    return [
-        DriftFunction(frozen, DriftSamples(basis, frozen.response, 1, generator)) for _ in range(num_samples)
-    ]
+    return [DriftFunction(frozen, DriftSamples(basis, frozen.response, 1, generator)) for _ in range(num_samples)]
 
 
 class TorchSDE(torch.nn.Module):

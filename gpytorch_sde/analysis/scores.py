@@ -45,8 +45,7 @@ def paired(prediction: Prediction | Sequence[Prediction], values: Any) -> list[t
         prediction, values = [prediction], [values]
     if not isinstance(prediction, Sequence) or not all(isinstance(part, Prediction) for part in prediction):
         raise TypeError(
-            f"prediction is a {type(prediction).__name__}. Give what forecast or smooth returns, or "
-            "a list of those."
+            f"prediction is a {type(prediction).__name__}. Give what forecast or smooth returns, or a list of those."
         )
     if len(values) != len(prediction):
         raise ValueError(
@@ -97,7 +96,5 @@ def score(prediction: Prediction | Sequence[Prediction], values: Any, level: flo
     pairs = paired(prediction, values)
     terms = torch.cat([_pointwise(*pair, level) for pair in pairs], 1)
     present = ~torch.cat([table for _, table in pairs]).isnan()
-    channels = {
-        name: _average(terms[:, present[:, p], p], {}) for p, name in enumerate(pairs[0][0].value_names)
-    }
+    channels = {name: _average(terms[:, present[:, p], p], {}) for p, name in enumerate(pairs[0][0].value_names)}
     return _average(terms[:, present], channels)

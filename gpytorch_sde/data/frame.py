@@ -152,13 +152,7 @@ def _noise_labels(noise: Any, frame: Any) -> list[Any]:
 
 
 def frame_arguments(
-    frame: Any,
-    time: Any,
-    values: Any,
-    controls: Any,
-    noise: Any,
-    decimal: str | None,
-    time_format: str | None,
+    frame: Any, time: Any, values: Any, controls: Any, noise: Any, decimal: str | None, time_format: str | None
 ) -> dict[str, Any]:
     """The arguments of :class:`TimeSeries` for those of :meth:`TimeSeries.from_frame`."""
     if not is_pandas(frame, "DataFrame"):
@@ -189,9 +183,7 @@ def frame_arguments(
         raise ValueError("there is no column of observations; name at least one with values=.")
     for position in at_values:
         if position in at_time + at_controls + at_noise:
-            raise ValueError(
-                f"column {frame.columns[position]!r} is in values and has another role; keep one."
-            )
+            raise ValueError(f"column {frame.columns[position]!r} is in values and has another role; keep one.")
 
     times = _times(clock, decimal, time_format)
     if at_time:

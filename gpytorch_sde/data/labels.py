@@ -23,9 +23,7 @@ def column_names(given: Any, data: Any, count: int, what: str) -> tuple[str, ...
 
 def check_row_order(**arguments: Any) -> None:
     """Refuse pandas arguments that list the same rows in different orders: rows are paired by position."""
-    indexes = [
-        (what, data.index) for what, data in arguments.items() if is_pandas(data, "Series", "DataFrame")
-    ]
+    indexes = [(what, data.index) for what, data in arguments.items() if is_pandas(data, "Series", "DataFrame")]
     for what, index in indexes[1:]:
         first_what, first = indexes[0]
         if len(index) == len(first) and not index.equals(first) and set(index) == set(first):

@@ -89,9 +89,7 @@ class TimeSeries:
         table = table.to(device)
         observed = ~table.isnan()
         if not observed.any():
-            raise ValueError(
-                "values holds no observation; a record needs at least one value that is not NaN."
-            )
+            raise ValueError("values holds no observation; a record needs at least one value that is not NaN.")
 
         keep, timed = observed.any(-1), ~stamps.whole.isnan().to(device)
         if controls is None or control_times is not None:
@@ -313,9 +311,7 @@ def _table_at(stamps: Stamps, data: Any, what: str, clock: str) -> Tensor:
 
 def _check_timed(filled: Tensor, timed: Tensor, what: str) -> None:
     if (index := first_index(filled & ~timed)) is not None:
-        raise ValueError(
-            f"{what}: row {index[0]} holds data but its time is missing; fill it in or remove the row."
-        )
+        raise ValueError(f"{what}: row {index[0]} holds data but its time is missing; fill it in or remove the row.")
 
 
 def _form(record: TimeSeries) -> dict[str, Any]:
@@ -341,11 +337,7 @@ def as_records(data: TimeSeries | Iterable[TimeSeries]) -> list[TimeSeries]:
         return [data]
     is_table = hasattr(data, "__array__") and getattr(data, "dtype", None) != "O"
     if is_table or isinstance(data, str | Mapping) or not isinstance(data, Iterable):
-        maker = (
-            "TimeSeries.from_frame(frame, ...)"
-            if is_pandas(data, "DataFrame")
-            else "TimeSeries(times, values)"
-        )
+        maker = "TimeSeries.from_frame(frame, ...)" if is_pandas(data, "DataFrame") else "TimeSeries(times, values)"
         raise TypeError(f"Expected a TimeSeries or a list of them, not a {type(data).__name__}; use {maker}.")
     records = list(data)
     if not records:
@@ -363,13 +355,10 @@ def as_records(data: TimeSeries | Iterable[TimeSeries]) -> list[TimeSeries]:
             first_label, first = seen.setdefault(aspect, (label, own))
             if own != first:
                 reordered = isinstance(own, tuple) and set(own) == set(first)
-                remedy = (
-                    "put the columns in the same order" if reordered else "give all records the same form"
-                )
+                remedy = "put the columns in the same order" if reordered else "give all records the same form"
                 if aspect == "the number of observed channels":
                     remedy = "fill a channel that a record lacks with NaN"
                 raise ValueError(
-                    f"Record {label} disagrees with record {first_label} in {aspect}: {own} against {first}; "
-                    f"{remedy}."
+                    f"Record {label} disagrees with record {first_label} in {aspect}: {own} against {first}; {remedy}."
                 )
     return records

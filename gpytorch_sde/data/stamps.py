@@ -10,16 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .tables import (
-    as_array,
-    check_finite,
-    is_missing,
-    is_pandas,
-    number_from_text,
-    number_remedy,
-    read_numbers,
-    tidy,
-)
+from .tables import as_array, check_finite, is_missing, is_pandas, number_from_text, number_remedy, read_numbers, tidy
 from .time_text import BILLION, Instant, duration_nanoseconds, instant_of, read_dates
 
 Kind = Literal["number", "datetime", "timedelta"]
@@ -171,9 +162,7 @@ def _read_column(times: Any, what: str, decimal: str | None) -> Stamps:
         times = read_numbers(times, what)
     given = times if isinstance(times, Tensor) else as_array(times, what)
     if given.ndim > 2 or (given.ndim == 2 and given.shape[1] != 1):
-        raise ValueError(
-            f"{what} must be one-dimensional, not of shape {tuple(given.shape)}; give one time per row."
-        )
+        raise ValueError(f"{what} must be one-dimensional, not of shape {tuple(given.shape)}; give one time per row.")
     given = given.reshape(-1)
     if given.dtype in (torch.bool, np.dtype(bool)):
         raise TypeError(f"{what} must be numbers, datetimes or timedeltas, not booleans.")

@@ -79,9 +79,7 @@ def place(index: tuple[int, ...]) -> str:
 def as_array(data: Any, what: str) -> np.ndarray:
     """``data`` as a rectangular NumPy array, with masked cells as None. Cells are not interpreted."""
     if isinstance(data, Mapping | set | frozenset):
-        raise TypeError(
-            f"{what} must be an array, tensor, list or pandas object, not a {type(data).__name__}."
-        )
+        raise TypeError(f"{what} must be an array, tensor, list or pandas object, not a {type(data).__name__}.")
     if is_pandas(data, "DataFrame", "Series", "Index") or hasattr(data, "isna"):
         return data.to_numpy()
     if isinstance(data, np.ma.MaskedArray):
@@ -149,9 +147,7 @@ def first_index(flags: Tensor) -> tuple[int, ...] | None:
 def check_finite(numbers: Tensor, what: str) -> None:
     """Refuse infinities. NaN passes."""
     if (index := first_index(numbers.isinf())) is not None:
-        raise ValueError(
-            f"{what}: {numbers[index].item()}{place(index)} is infinite; correct it or remove the row."
-        )
+        raise ValueError(f"{what}: {numbers[index].item()}{place(index)} is infinite; correct it or remove the row.")
 
 
 def as_table(data: Any, what: str, *, allow_missing: bool) -> Tensor:

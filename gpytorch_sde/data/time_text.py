@@ -15,9 +15,7 @@ _ISO = re.compile(
     r"(?P<month_only>\d{4}-\d\d)"
 )
 _DAY_AND_MONTH = re.compile(r"(\d\d?)([-/.])(\d\d?)\2(\d{4})([T\s,].*)?")
-_NAMED_MONTH = re.compile(
-    r"(?:(\d\d?)\.?[-\s]+([a-z]{3,})\.?|([a-z]{3,})\.?\s+(\d\d?)),?[-\s]+(\d{4})(.*)", re.I
-)
+_NAMED_MONTH = re.compile(r"(?:(\d\d?)\.?[-\s]+([a-z]{3,})\.?|([a-z]{3,})\.?\s+(\d\d?)),?[-\s]+(\d{4})(.*)", re.I)
 _CLOCK = re.compile(
     r"[T\s,]+(\d\d?):(\d\d)(?::(\d\d)(?:[.,](\d{1,9}))?)?\s*([ap]m)?\s*(Z|UTC|GMT|[+-]\d\d(?::?\d\d)?)?", re.I
 )
@@ -113,8 +111,7 @@ def read_dates(texts: dict[int, str], what: str) -> dict[int, Instant]:
     """
     day_first = {row: _reading(text, True) for row, text in texts.items()}
     month_first = {
-        row: _reading(text, False) if _DAY_AND_MONTH.fullmatch(text) else day_first[row]
-        for row, text in texts.items()
+        row: _reading(text, False) if _DAY_AND_MONTH.fullmatch(text) else day_first[row] for row, text in texts.items()
     }
     for row, text in texts.items():
         if day_first[row] is None and month_first[row] is None:

@@ -40,9 +40,7 @@ def inducing_points(drift: ApproximateGP) -> Tensor:
 
 def variational_module(drift: ApproximateGP) -> Any:
     """The module that holds a Gaussian q(u), or None if it is of another kind."""
-    return next(
-        (module for module in base_strategy(drift).children() if type(module) in _DISTRIBUTIONS), None
-    )
+    return next((module for module in base_strategy(drift).children() if type(module) in _DISTRIBUTIONS), None)
 
 
 class DriftBasis:
@@ -57,9 +55,7 @@ class DriftBasis:
     :ivar weight_root: A triangular root of their posterior covariance (``L x M x M``).
     """
 
-    def __init__(
-        self, drift: ApproximateGP, scaling: Scaling, mean_only: bool = False, opaque: bool = False
-    ) -> None:
+    def __init__(self, drift: ApproximateGP, scaling: Scaling, mean_only: bool = False, opaque: bool = False) -> None:
         self.drift, self.strategy = drift, base_strategy(drift)
         inducing, state_dim = inducing_points(drift), len(scaling.states.scale)
         plain_call = type(drift).__call__ in (ApproximateGP.__call__, GPDrift.__call__)
@@ -143,9 +139,7 @@ class DriftBasis:
         else:
             inverse = invert_lower(root)
             natural = (
-                inverse
-                if isinstance(module, gv.TrilNaturalVariationalDistribution)
-                else -0.5 * inverse.mT @ inverse
+                inverse if isinstance(module, gv.TrilNaturalVariationalDistribution) else -0.5 * inverse.mT @ inverse
             )
             values = [matvec(inverse.mT @ inverse, mean), natural]
         for parameter, value in zip(module.parameters(), values, strict=True):
@@ -164,7 +158,7 @@ class DriftBasis:
     def region(self) -> tuple[Tensor, Tensor]:
         """Centre and spread of the inducing points (``D + U`` each, standardised): where the data lie."""
         points = self.features.inducing.detach().double().flatten(0, -2)
-        if self.input_shift is not None:
+        if self.input_shift is not None and self.input_scale is not None:
             points = (points - self.input_shift) / self.input_scale
         return points.mean(0), spread(points)
 

@@ -8,6 +8,7 @@ latents share their features. Latent ``l`` is ``mean + amplitude[l] * (features 
 from __future__ import annotations
 
 from collections.abc import Callable
+from typing import Any
 
 import torch
 from gpytorch.distributions import MultitaskMultivariateNormal, MultivariateNormal
@@ -99,7 +100,7 @@ class SquaredExponentialFeatures(Features):
     @staticmethod
     def describes(drift: ApproximateGP, inducing: Tensor) -> bool:
         """Whether ``forward`` does nothing but apply ``mean_module`` and a scaled RBF ``covar_module``."""
-        kernel = getattr(drift, "covar_module", None)
+        kernel: Any = getattr(drift, "covar_module", None)
         if type(kernel) is not ScaleKernel or type(kernel.base_kernel) is not RBFKernel:
             return False
         if kernel.active_dims is not None or not hasattr(drift, "mean_module"):
@@ -135,9 +136,7 @@ class SquaredExponentialFeatures(Features):
 class OpaqueFeatures(Features):
     """No features: the posterior of a strategy that is not understood, as a mean and a residual."""
 
-    def __init__(
-        self, posterior: Callable[[Tensor], MultivariateNormal], inducing: Tensor, num_latents: int
-    ) -> None:
+    def __init__(self, posterior: Callable[[Tensor], MultivariateNormal], inducing: Tensor, num_latents: int) -> None:
         self.posterior, self.inducing, self.num_latents = posterior, inducing, num_latents
         self.amplitude = inducing.new_ones(num_latents, dtype=torch.float64)
         self.whiten = self.amplitude.new_zeros(1, 0, 0)

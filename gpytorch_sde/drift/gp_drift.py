@@ -35,9 +35,7 @@ def squared_exponential(inducing_points: Tensor, state_dim: int, shared: bool = 
         batch_shape=torch.Size() if shared else batch_shape,
         lengthscale_constraint=log_scale(),
     )
-    kernel = ScaleKernel(base, batch_shape=batch_shape, outputscale_constraint=log_scale()).to(
-        inducing_points
-    )
+    kernel = ScaleKernel(base, batch_shape=batch_shape, outputscale_constraint=log_scale()).to(inducing_points)
     base.lengthscale = 2 * spread(inducing_points.detach())
     return kernel
 
@@ -99,19 +97,13 @@ class GPDrift(ApproximateGP):
         points = points if points.dtype in _JITTER else points.to(torch.get_default_dtype())
         points = points[:, None] if points.dim() == 1 else points
         num_tasks = points.size(-1) if num_tasks is None else num_tasks
-        if (
-            points.dim() < 2
-            or points.shape[:-2] not in ((), (num_tasks,))
-            or not 0 < num_tasks <= points.size(-1)
-        ):
+        if points.dim() < 2 or points.shape[:-2] not in ((), (num_tasks,)) or not 0 < num_tasks <= points.size(-1):
             raise ValueError(
                 f"inducing_points has shape {tuple(points.shape)}, which does not fit num_tasks={num_tasks}. "
                 "Give M x (D + U) points, states first, and num_tasks=D."
             )
         if not points.isfinite().all():
-            raise ValueError(
-                "inducing_points holds NaN or infinity. Use select_inducing_points on gappy data."
-            )
+            raise ValueError("inducing_points holds NaN or infinity. Use select_inducing_points on gappy data.")
         batch_shape = torch.Size([num_tasks])
         distribution = CholeskyVariationalDistribution(points.size(-2), batch_shape=batch_shape)
         strategy = VariationalStrategy(self, points, distribution, learn_inducing_locations, jitter_val=0.0)

@@ -13,9 +13,7 @@ from ..data.series import TimeSeries, as_table
 _MAX_CANDIDATES = 4096
 
 
-def select_inducing_points(
-    data: Tensor | TimeSeries | Sequence[TimeSeries], num_inducing: int = 32
-) -> Tensor:
+def select_inducing_points(data: Tensor | TimeSeries | Sequence[TimeSeries], num_inducing: int = 32) -> Tensor:
     """Spread inducing points over the region that the data cover. The choice is deterministic.
 
     :param data: Drift inputs (``n x (D + U)``), or records whose values are the states.
@@ -27,9 +25,7 @@ def select_inducing_points(
         raise ValueError(f"num_inducing={num_inducing} is too few. Use at least 1.")
     if isinstance(data, TimeSeries) or (isinstance(data, Sequence) and isinstance(data[0], TimeSeries)):
         batch = collate(data)
-        points = torch.cat([batch.values, batch.controls(batch.rows.times, batch.rows.record)], -1)[
-            batch.observed
-        ]
+        points = torch.cat([batch.values, batch.controls(batch.rows.times, batch.rows.record)], -1)[batch.observed]
         points = points.where(~points.isnan(), points.nanmean(0).nan_to_num())
     else:
         points = as_table(data, "data", allow_missing=False).detach()

@@ -14,9 +14,7 @@ _FREQUENCIES = 8
 
 def mirrored_normal(count: int, shape: tuple[int, ...], generator: torch.Generator) -> Tensor:
     """Standard normal draws (``count x shape``) in pairs of opposite sign, which steadies their mean."""
-    half = torch.randn(
-        ((count + 1) // 2, *shape), generator=generator, dtype=torch.float64, device=generator.device
-    )
+    half = torch.randn(((count + 1) // 2, *shape), generator=generator, dtype=torch.float64, device=generator.device)
     return torch.cat([half, -half])[:count]
 
 
@@ -27,9 +25,7 @@ def _with_linear(x: Tensor, features: Tensor, width: int) -> list[Tensor]:
     return [features, torch.nn.functional.pad(x, (0, 1), value=1.0).expand(len(features), -1, -1)]
 
 
-def drift_moments(
-    basis: DriftBasis, response: Tensor, states: Tensor, controls: Tensor
-) -> tuple[Tensor, Tensor]:
+def drift_moments(basis: DriftBasis, response: Tensor, states: Tensor, controls: Tensor) -> tuple[Tensor, Tensor]:
     """Mean and variance (``... x D``) of the functions that :class:`DriftSamples` draws."""
     x = basis.inputs(states, controls)
     _, features, residual = basis.features(x)
@@ -68,18 +64,12 @@ class DriftSamples:
             extra = torch.einsum("lfr,sr->slf", _scale_response(basis, response), noise)
             weights = extra + torch.nn.functional.pad(weights, (0, extra.size(-1) - size))
         self._width = weights.size(-1)
-        fourier = (
-            amplitude
-            * mirrored_normal(count, (latents, 2 * _FREQUENCIES), generator)
-            / math.sqrt(_FREQUENCIES)
-        )
+        fourier = amplitude * mirrored_normal(count, (latents, 2 * _FREQUENCIES), generator) / math.sqrt(_FREQUENCIES)
         self._weights = torch.cat([weights, fourier], -1)
         inputs = basis.features.inducing.size(-1)
         frequencies = mirrored_normal(2 * _FREQUENCIES, (inputs,), generator).mT
         self._frequencies = frequencies / basis.features.lengthscale.mT
-        self._phases = torch.full_like(
-            frequencies[0], math.pi / 4
-        )  # with mirrored frequencies: a sine and a cosine
+        self._phases = torch.full_like(frequencies[0], math.pi / 4)  # with mirrored frequencies: a sine and a cosine
 
     def __call__(self, states: Tensor, controls: Tensor) -> Tensor:
         """Function ``s`` at ``states[s]``, for states of shape ``S x ... x D``."""

@@ -63,9 +63,7 @@ class Windows:
         return record[start : start + self.length]
 
     def draw(self, count: int) -> list[TimeSeries]:
-        return [
-            self._cut(index) for index in torch.multinomial(self.weights, count, replacement=True).tolist()
-        ]
+        return [self._cut(index) for index in torch.multinomial(self.weights, count, replacement=True).tolist()]
 
 
 def teach_encoder(model: GPSDE, teacher: System, records: Sequence[TimeSeries], steps: int) -> None:
@@ -82,16 +80,16 @@ def teach_encoder(model: GPSDE, teacher: System, records: Sequence[TimeSeries], 
         paths = model(collate(windows.draw(windows.batch_size)))
         target = linear_path(teacher, Knots.of(paths.batch, ORDER))
         moments = paths.posterior.moments(target.knots.timeline.times, target.knots.timeline.record)
-        variance, own = (part.diagonal(dim1=-2, dim2=-1) for part in (target.knot_covariance, moments.covariance_matrix))
+        variance, own = (
+            part.diagonal(dim1=-2, dim2=-1) for part in (target.knot_covariance, moments.covariance_matrix)
+        )
         loss = (moments.mean - target.knot_mean).square().mean() + 0.003 * (own / variance).log().square().mean()
         optimizer.zero_grad()
         loss.backward(inputs=parameters)
         optimizer.step()
 
 
-def train_amortised(
-    model: GPSDE, records: Sequence[TimeSeries], steps: int, progress: Progress, anneal: bool
-) -> None:
+def train_amortised(model: GPSDE, records: Sequence[TimeSeries], steps: int, progress: Progress, anneal: bool) -> None:
     """Adam with a cosine schedule. A step that fails goes back to the last report, at half the learning rate.
 
     :param anneal: Start a given diffusion at a multiple of itself. At first it would else pin the encoder to a
@@ -104,9 +102,7 @@ def train_amortised(
     rows = sum(map(len, records))
     mll = SDEMatchingELBO(model.likelihood, model, rows, num_records=round(windows.count))
     encoder = [p for p in model.marginal.parameters() if p.requires_grad]
-    others = [
-        p for name, p in model.named_parameters() if p.requires_grad and not name.startswith("marginal.")
-    ]
+    others = [p for name, p in model.named_parameters() if p.requires_grad and not name.startswith("marginal.")]
     # Adam would take a natural matrix out of the negative definite ones.
     posterior = variational_module(model.drift)
     natural = list(posterior.parameters()) if isinstance(posterior, NaturalVariationalDistribution) else []
@@ -122,8 +118,7 @@ def train_amortised(
         bound = terms.observation - sum(terms[1:]) + prior
         (-bound / rows / size).backward()
         if not all(
-            part.isfinite().all()
-            for part in [bound, *(p.grad for p in encoder + others if p.grad is not None)]
+            part.isfinite().all() for part in [bound, *(p.grad for p in encoder + others if p.grad is not None)]
         ):
             raise torch.linalg.LinAlgError("The bound or its gradient is not finite.")
         return {"bound": bound, **terms._asdict(), "log_prior": prior + 0 * bound}

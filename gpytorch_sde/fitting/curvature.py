@@ -68,9 +68,7 @@ class Reduced:
         halved = [1.0] * len(drift) + [0.5] * len(diffusion_slopes)
         drift += [force @ slope for slope in diffusion_slopes]
         self.drift_columns = torch.stack(drift, -1) if drift else force.new_zeros(*force.shape, 0)
-        data = differences(
-            [*columns.emission, *columns.noise], lambda: system.observations.whitened(*path.rows)[0]
-        )
+        data = differences([*columns.emission, *columns.noise], lambda: system.observations.whitened(*path.rows)[0])
         variances = sum(parameter.numel() for parameter in columns.noise)
         halved += [1.0] * (len(data) - variances) + [0.5] * variances
         self.data_columns = knots.values.new_zeros(*knots.values.shape, 0)
@@ -111,9 +109,7 @@ class Reduced:
         hessian = torch.block_diag(noise.mT @ noise, data.mT @ data) - self.factor.quadratic_form(self.cross)
         hessian = hessian * self.scale.outer(self.scale)
         design, size = self.design, self.design.factor.numel()
-        if (
-            self.system.drift.weights.numel()
-        ):  # The states cannot absorb what is nonlinear within an interval.
+        if self.system.drift.weights.numel():  # The states cannot absorb what is nonlinear within an interval.
             rest = design.products - design.mean_products - design.slope_products()
             hessian[:size, :size] += design.gram(rest, self.system.precision)
         if self.slopes and self.sites.unexplained is not None:
@@ -133,8 +129,7 @@ class Reduced:
         lag = path.sigma.spread((sites.jacobian - path.natural[0]) @ path.sigma.root)
         parts = [
             -self.design.project((change[:, :, None] + lag).flatten(0, -2) @ system.precision).flatten(),
-            -(knots.weights[..., None] * change @ system.precision).flatten()
-            @ self.drift_columns.flatten(0, 2),
+            -(knots.weights[..., None] * change @ system.precision).flatten() @ self.drift_columns.flatten(0, 2),
         ]
         if self.data_columns.numel():
             moved = matvec(self.slope, knots.at_knots(step)[knots.row_knot])
@@ -144,9 +139,7 @@ class Reduced:
     def basis_change(self) -> Tensor:
         """How far the states move with each column, regressed on the states and a constant (``D x (D + 1) x k``)."""
         mean = self.path.knot_mean
-        regressors = torch.einsum(
-            "ij,ke->kije", eye_like(mean), torch.nn.functional.pad(mean, (0, 1), value=1.0)
-        )
+        regressors = torch.einsum("ij,ke->kije", eye_like(mean), torch.nn.functional.pad(mean, (0, 1), value=1.0))
         moves = self.factor.solve(regressors.flatten(2)).flatten(0, 1).mT @ self.cross.flatten(0, 1)
         return moves.unflatten(0, regressors.shape[2:])
 

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import cast
+
 import torch
 from torch import Tensor
 
@@ -27,8 +29,9 @@ def rotate_states(model: GPSDE, means: Tensor) -> None:
     weights[:, -1] += weights[:, :dim] @ centre
     weights[:, :dim] = weights[:, :dim] @ back
     weights.copy_(forward @ weights)
-    model.emission.bias += model.emission.weight @ centre
-    model.emission.weight.copy_(model.emission.weight @ back)
+    emission = cast(torch.nn.Linear, model.emission)
+    emission.bias += emission.weight @ centre
+    emission.weight.copy_(emission.weight @ back)
     model.diffusion_module.set(variances.sqrt())
     root = forward @ model.initial_module.root
     model.initial_module.set(forward @ (model.initial_module.mean - centre), root @ root.mT)
@@ -50,9 +53,7 @@ def place_gp(model: GPSDE, points: Tensor, lengthscale: Tensor | None, variance:
 
 def slowest_decay(model: GPSDE) -> float:
     """The rate at which the affine mean's slowest mode decays. It is negative if one grows."""
-    return -float(
-        torch.linalg.eigvals(model.drift.mean_module.weights.detach()[:, : model.state_dim]).real.max()
-    )
+    return -float(torch.linalg.eigvals(model.drift.mean_module.weights.detach()[:, : model.state_dim]).real.max())
 
 
 @torch.no_grad()
@@ -64,6 +65,24 @@ def stabilize(model: GPSDE, decay: float) -> None:
     mean.weights[:, :dim] -= ((vectors * excess) @ torch.linalg.pinv(vectors)).real
     mean.weights_prior.loc[:, :dim] = mean.weights[:, :dim]
     mean.weights_prior.scale[:, :dim] = _PINNED
+
+
+@torch.no_grad()
+def pin_control(model: GPSDE, control: int) -> None:
+    """Take a control out of the affine mean, until :func:`free_controls`."""
+    mean, column = model.drift.mean_module, model.state_dim + control
+    mean.weights[:, column], mean.weights_prior.scale[:, column] = 0.0, _PINNED
+
+
+@torch.no_grad()
+def free_controls(model: GPSDE) -> None:
+    """Give the controls' weights back the prior that the constant has."""
+    scale = model.drift.mean_module.weights_prior.scale
+    scale[:, model.state_dim : -1] = scale[:, -1:]
+
+
+def noise_floor(model: GPSDE) -> float:
+    return float(model.likelihood.raw_task_noises_constraint.lower_bound)
 
 
 @torch.no_grad()

@@ -17,6 +17,7 @@ from torch.distributions import MultivariateNormal
 from ..data.controls import Interpolation
 from ..data.series import TimeSeries, as_records
 from ..marginals import Marginal, SmoothingMarginal
+from ..models.arguments import check_record
 from ..models.gpsde import GPSDE
 from ..models.rollback import restored_on_failure
 from .amortised import default_marginal, teach_encoder, train_amortised
@@ -108,11 +109,7 @@ def fit_gpsde(
     def make_marginal(obs_dim: int, dim: int) -> Marginal:
         if isinstance(marginal, Marginal):
             return marginal
-        return (
-            default_marginal(records, obs_dim, dim)
-            if marginal == "time_aware"
-            else SmoothingMarginal(obs_dim, dim)
-        )
+        return default_marginal(records, obs_dim, dim) if marginal == "time_aware" else SmoothingMarginal(obs_dim, dim)
 
     with (
         torch.random.fork_rng(devices=[] if device.type == "cpu" else [device]),
@@ -123,7 +120,7 @@ def fit_gpsde(
         records = [record._detached() for record in records]
         fitted = build_model(records, given, make_marginal) if model is None else model.double()
         for index, record in enumerate(records):
-            fitted._check(record, index)
+            check_record(fitted, record, index)
         bar = Progress(fitted, progress, path)
         try:
             _train(
@@ -180,9 +177,7 @@ def _train(
         )
 
 
-def _check_options(
-    given: Given, stable: bool, marginal: Any, model: GPSDE | None, max_iterations: int | None
-) -> None:
+def _check_options(given: Given, stable: bool, marginal: Any, model: GPSDE | None, max_iterations: int | None) -> None:
     if not isinstance(marginal, Marginal) and marginal not in (None, "smoothing", "time_aware"):
         raise ValueError(f"marginal={marginal!r} is unknown. Use 'smoothing', 'time_aware' or a Marginal.")
     counts = {"state_dim": given.state_dim, "num_inducing": given.num_inducing, "max_iterations": max_iterations}
@@ -194,9 +189,7 @@ def _check_options(
         if not isinstance(model, GPSDE):
             raise TypeError(f"model is a {type(model).__name__}, not a GPSDE. Pass a GP as drift=.")
         if extra := chosen + ["marginal"] * (marginal is not None) + ["stable"] * stable:
-            raise ValueError(
-                f"A given model keeps its own parts, so {extra} would have no effect. Leave them out."
-            )
+            raise ValueError(f"A given model keeps its own parts, so {extra} would have no effect. Leave them out.")
     smoothing = marginal in (None, "smoothing") or isinstance(marginal, SmoothingMarginal)
     if stable and ("drift" in chosen or "linear_mean" in chosen or not smoothing):
         raise ValueError(

@@ -24,9 +24,7 @@ def start_outputscale(model: GPSDE, share: Share, paths: list[GaussMarkov]) -> N
     GPyTorch's default suits standardised data, and a user's drift works in the user's units.
     """
     kernel = getattr(model.drift, "covar_module", None)
-    if not isinstance(kernel, ScaleKernel) or not (
-        kernel.is_stationary and kernel.raw_outputscale.requires_grad
-    ):
+    if not isinstance(kernel, ScaleKernel) or not (kernel.is_stationary and kernel.raw_outputscale.requires_grad):
         return
     rates = share.gather(torch.cat([path.node_rate.flatten(0, 1) for path in paths]))
     target, present = (rates * model.scaling.drift_unit).square().mean(0), kernel.outputscale

@@ -41,7 +41,9 @@ def linear_paths(work: Workspace, model: GPSDE, grids: list[Knots]) -> list[Gaus
     return work.share.together(lambda: [linear_path(system, knots) for knots in grids])
 
 
-def fit_linear(work: Workspace, model: GPSDE, grids: list[Knots], held: list[Tensor], iterations: int = _ITERATIONS) -> Result:
+def fit_linear(
+    work: Workspace, model: GPSDE, grids: list[Knots], held: list[Tensor], iterations: int = _ITERATIONS
+) -> Result:
     """Fit the affine mean, the noises and the emission from where they are."""
     newton = Newton(model, work.share, linear_paths(work, model, grids), held, mean_only=True)
     return work.run("linear", newton, iterations, _TOLERANCE)
@@ -76,9 +78,7 @@ class LinearSearch:
         for start in starts(model, work.model._standardize(work.records), self.generator):
             model.load_state_dict(fresh)
             self._attempt(start, grids)
-            if len(found) >= least and (
-                least == 1 or found[0].bound - found[1].bound < _SAME_OPTIMUM * work.count
-            ):
+            if len(found) >= least and (least == 1 or found[0].bound - found[1].bound < _SAME_OPTIMUM * work.count):
                 least = 1
                 yield found.pop(0)
         if self.failure is not None and not self.succeeded:

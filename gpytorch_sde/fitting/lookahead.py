@@ -6,6 +6,8 @@ detail, such as quantisation, and forecast worse for it. This score tells such f
 
 from __future__ import annotations
 
+import itertools
+
 import torch
 from torch import Tensor
 
@@ -17,23 +19,23 @@ from .subspace import resample
 
 _ORIGINS = 24
 _PATHS = 8
+_MOST_CALLS = 200  # of the drift, per grid step
 _WORST = 5.0  # standard deviations; a diverged path counts as this far off
 
 
 @torch.no_grad()
 def lookahead(system: System, path: GaussMarkov, horizon: int) -> list[Tensor]:
-    """The summed CRPS of forecasts from evenly spread smoothed states, the number of terms, and the sums of their squared errors and of their variances.
+    """Forecast from evenly spread smoothed states.
 
     :param horizon: The most grid steps to look ahead.
+    :return: The summed CRPS, the number of its terms, and the sums of the squared errors and of the variances.
     """
     batch = path.knots.batch
     grid = resample(batch)
     line, index = grid.line, torch.arange(len(grid.line), device=grid.values.device)
     horizon = min(horizon, int(0.75 * (line.counts.double().median() - 1)))
     ends = (index + horizon).clamp_max(len(line) - 1)
-    whole = (line.record[ends] == line.record) & (
-        (line.times[ends] - line.times) / grid.step - horizon
-    ).abs().lt(0.5)
+    whole = (line.record[ends] == line.record) & ((line.times[ends] - line.times) / grid.step - horizon).abs().lt(0.5)
     if horizon < 1 or not whole.any():
         return [line.times.new_zeros(())] * 4
     origins = index[whole][torch.linspace(0, int(whole.sum()) - 1, _ORIGINS, device=index.device).long()]
@@ -46,25 +48,20 @@ def lookahead(system: System, path: GaussMarkov, horizon: int) -> list[Tensor]:
         times = times[..., None] + start
         return batch.controls(times, record.expand_as(times)).flatten(-2)
 
+    calls = itertools.count()
+
     def drift(x: Tensor, stacked: Tensor) -> Tensor:
+        if next(calls) > _MOST_CALLS * (horizon + 10):
+            raise torch.linalg.LinAlgError("The drift is too rough to simulate.")
         return samples(x, stacked.view(_ORIGINS, grid.controls.size(-1)).repeat(_PATHS, 1))
 
     steps = torch.arange(horizon + 1, device=index.device)
     spread, jacobian = system.drift.region()[1][: states.size(-1)], system.drift.typical_jacobian()
     paths, _ = rollout(
-        drift,
-        jacobian,
-        system.diffusion,
-        states,
-        grid.step * steps.double(),
-        steps > 0,
-        controls,
-        spread,
-        generator,
+        drift, jacobian, system.diffusion, states, grid.step * steps.double(), steps > 0, controls, spread, generator
     )
     errors = (
-        system.observations.emit(paths).unflatten(0, (_PATHS, _ORIGINS))
-        - grid.values[origins[:, None] + steps[1:]]
+        system.observations.emit(paths).unflatten(0, (_PATHS, _ORIGINS)) - grid.values[origins[:, None] + steps[1:]]
     )
     errors = errors.nan_to_num(_WORST).clamp(-_WORST, _WORST)
     scores = errors.abs().mean(0) - (errors[:, None] - errors).abs().sum((0, 1)) / (2 * _PATHS * (_PATHS - 1))

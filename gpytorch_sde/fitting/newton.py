@@ -20,20 +20,14 @@ from ..models.gpsde import GPSDE
 from ..numerics.linalg import eye_like
 from .curvature import Columns, Reduced, differences, hidden_directions, keeping_basis
 from .ranks import Share, informative_values
-from .regression import (
-    Design,
-    get_weights,
-    prior_precision,
-    regression_statistics,
-    set_weights,
-    solve_weights,
-)
+from .regression import Design, get_weights, prior_precision, regression_statistics, set_weights, solve_weights
 from .rprop import Rprop, typical_size
 
 FAILURES = (torch.linalg.LinAlgError, NotPSDError, NanError)
 
 _MAX_COLUMNS = 40  # per module; a larger one takes gradient steps
 _MAX_PIECES = 3
+_SHORTEST_INTERVAL = 1 / 3  # of the typical gap; the data say little of modes that would need shorter ones
 _SMALLEST_LOG_DIFFUSION = -8.0
 _ATTEMPTS = 7
 _PATIENCE = 5
@@ -54,6 +48,11 @@ class Point:
     @property
     def bound(self) -> float:
         return self.terms["bound"]
+
+    @property
+    def without_prior(self) -> float:
+        """What compares across stages, whose priors differ."""
+        return self.bound - self.terms["log_prior"]
 
 
 class Newton:
@@ -98,23 +97,15 @@ class Newton:
         taken = {id(parameter) for parameter in solved}
 
         def few(module: torch.nn.Module | None, most: float = _MAX_COLUMNS) -> list[Tensor]:
-            own = (
-                []
-                if module is None
-                else [p for p in module.parameters() if p.requires_grad and id(p) not in taken]
-            )
+            own = [] if module is None else [p for p in module.parameters() if p.requires_grad and id(p) not in taken]
             if sum(parameter.numel() for parameter in own) > most:
                 return []
             taken.update(map(id, own))
             return list(own)
 
         data = (few(model.emission), few(model.likelihood)) if system.observations.gaussian else ()
-        columns = Columns(
-            few(getattr(model.drift, "mean_module", None)), few(model.diffusion_module, torch.inf), *data
-        )
-        return columns, {
-            name: p for name, p in model.named_parameters() if p.requires_grad and id(p) not in taken
-        }
+        columns = Columns(few(getattr(model.drift, "mean_module", None)), few(model.diffusion_module, torch.inf), *data)
+        return columns, {name: p for name, p in model.named_parameters() if p.requires_grad and id(p) not in taken}
 
     def system(self) -> System:
         system = self.model._system(self.mean_only)
@@ -197,17 +188,13 @@ class Newton:
             reduced = Reduced(system, design, sites, self.columns, slopes)
             return [reduced.hessian(), reduced.gradient_change(), reduced.metric(), reduced.basis_change()]
 
-        hessian, gradient, metric, moves = self.share.total(
-            statistics, zip(point.paths, point.sites, strict=True)
-        )
+        hessian, gradient, metric, moves = self.share.total(statistics, zip(point.paths, point.sites, strict=True))
         prior = prior_precision(system.drift).flatten()
         empty = [prior[:0]]
         gradient[len(prior) :] += torch.cat(
             empty + [g.flatten() for g in point.gradients[: len(self.columns.parameters)]]
         )
-        radius = torch.cat(
-            empty + [self._radius(parameter).flatten() for parameter in self.columns.parameters]
-        )
+        radius = torch.cat(empty + [self._radius(parameter).flatten() for parameter in self.columns.parameters])
         # This term keeps a lone parameter's step within its radius, and vanishes at the optimum.
         hessian = hessian + torch.diag(torch.cat([prior, gradient[len(prior) :].abs() / radius]))
         metric = torch.block_diag(metric, torch.diag(0.01 * self.count / radius.square()))
@@ -244,11 +231,7 @@ class Newton:
         def follow(path: GaussMarkov, sites: Sites) -> GaussMarkov:
             size = torch.full_like(path.knots.batch.span, self.size)
             return advance(
-                system,
-                path,
-                size,
-                (point.system, sites),
-                1 if self.mean_only and system.observations.linear else 2,
+                system, path, size, (point.system, sites), 1 if self.mean_only and system.observations.linear else 2
             )
 
         paths = self.share.together(lambda: list(map(follow, point.paths, point.sites)))
@@ -288,7 +271,7 @@ class Newton:
         """Adapt the knots to the present dynamics. Returns whether they changed."""
         system, old = self.point.system, self.point.paths
         try:
-            paths = self.share.together(lambda: [refine(system, path, _MAX_PIECES) for path in old])
+            paths = self.share.together(lambda: [refine(system, path, _MAX_PIECES, _SHORTEST_INTERVAL) for path in old])
             added = sum(new is not path for new, path in zip(paths, old, strict=True))
             if not self.share.reduce([system.initial_mean.new_tensor(added)])[0]:
                 return False

@@ -38,12 +38,7 @@ class Progress:
 
     def _write(self, fraction: float, text: str, end: str) -> None:
         bar = ("#" * round(_BAR_WIDTH * min(fraction, 1))).ljust(_BAR_WIDTH)
-        print(
-            f"\rfit_gpsde [{bar}] {self.seconds:.1f} s, {text}".ljust(79),
-            end=end,
-            file=sys.stderr,
-            flush=True,
-        )
+        print(f"\rfit_gpsde [{bar}] {self.seconds:.1f} s, {text}".ljust(79), end=end, file=sys.stderr, flush=True)
 
     def save(self, always: bool = False) -> None:
         if self.checkpoint is not None and (always or self.seconds - self._saved >= _CHECKPOINT_SECONDS):

@@ -98,8 +98,7 @@ class Share:
         flat = torch.cat([part.flatten().double() for part in parts])
         dist.all_reduce(flat)
         return [
-            piece.view(p.shape).to(p)
-            for piece, p in zip(flat.split([p.numel() for p in parts]), parts, strict=True)
+            piece.view(p.shape).to(p) for piece, p in zip(flat.split([p.numel() for p in parts]), parts, strict=True)
         ]
 
     def gather(self, rows: Tensor) -> Tensor:
@@ -109,9 +108,7 @@ class Share:
         rank, size = rank_and_size()
         counts = self.reduce([len(rows) * (torch.arange(size, device=self.device) == rank)])[0].tolist()
         return torch.cat(
-            self.reduce(
-                [rows if r == rank else rows.new_zeros(n, *rows.shape[1:]) for r, n in enumerate(counts)]
-            )
+            self.reduce([rows if r == rank else rows.new_zeros(n, *rows.shape[1:]) for r, n in enumerate(counts)])
         )
 
     def total(self, statistics: Callable[[T], Sequence[Tensor]], items: Iterable[T]) -> list[Tensor]:

@@ -59,10 +59,7 @@ class Design:
     @cached_property
     def expected(self) -> Tensor:
         """The features' expectation at each node (``G x I x Q x F``)."""
-        features, weights = (
-            self.features.unflatten(1, self.path.sigma.points.shape[:-1]),
-            self.path.sigma.weights,
-        )
+        features, weights = (self.features.unflatten(1, self.path.sigma.points.shape[:-1]), self.path.sigma.weights)
         return features.mean(-2) if weights.min() == weights.max() else weights @ features
 
     def project(self, force: Tensor) -> Tensor:
@@ -71,7 +68,7 @@ class Design:
         return self.factor * (latent @ self.features).flatten(0, 1)
 
     def _products(self, features: Tensor, weights: Tensor | None) -> Tensor:
-        """Weighted sums of products of ``G x n x F`` features (``G x F x F``, or ``G x F x G x F`` if latents couple)."""
+        """Weighted products of ``G x n x F`` features: ``G x F x F``, or ``G x F x G x F`` if latents couple."""
         weighted = features if weights is None else features * weights[:, None]
         return torch.einsum("lnf,kng->lfkg", weighted, features) if self._coupled else weighted.mT @ features
 

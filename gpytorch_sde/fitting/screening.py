@@ -51,8 +51,10 @@ def _score(model: GPSDE, share: Share, paths: list[GaussMarkov], points: Tensor,
     prior = prior_precision(system.drift)
     own = (torch.arange(prior.size(-1), device=prior.device) < size).repeat(dim)
     cross = hessian[own][:, ~own]
-    hessian = hessian[own][:, own] - cross @ torch.linalg.solve(hessian[~own][:, ~own] + prior.flatten()[~own].diag(), cross.mT)
-    hessian, gradient, options = positive_part(symmetrize(hessian)), projection.flatten()[own], _VARIANCES.to(unit)
+    hessian = hessian[own][:, own] - cross @ torch.linalg.solve(
+        hessian[~own][:, ~own] + prior.flatten()[~own].diag(), cross.mT
+    )
+    hessian, gradient, options = (positive_part(symmetrize(hessian)), projection.flatten()[own], _VARIANCES.to(unit))
     blocks = gram[own][:, own].view(dim, size, dim, size).diagonal(dim1=0, dim2=2).permute(2, 0, 1)
     # What each output pays at each scale: its Occam factor, and the variance that the inducing points miss.
     costs = 0.5 * (options[:, None, None] * torch.linalg.eigvalsh(blocks).clamp_min(0)).log1p().sum(-1)
@@ -98,10 +100,18 @@ def screen_kernels(model: GPSDE, share: Share, paths: list[GaussMarkov], points:
         return (*lengths[:index], value, *lengths[index + 1 :])
 
     flat = (_LONG,) * inputs
-    best = best_of([(_MEDIUM,) * inputs, (2 * _MEDIUM,) * inputs, flat, *(changed(flat, i, 1.0) for i in range(inputs))])
+    best = best_of(
+        [(_MEDIUM,) * inputs, (2 * _MEDIUM,) * inputs, flat, *(changed(flat, i, 1.0) for i in range(inputs))]
+    )
     if best.gain > 0:
         for index in range(inputs):
-            options = (_MEDIUM,) if best.lengths[index] == _LONG else (_SHORT, _LONG) if best.lengths[index] >= _MEDIUM else (_SHORT, _MEDIUM)
+            options = (
+                (_MEDIUM,)
+                if best.lengths[index] == _LONG
+                else (_SHORT, _LONG)
+                if best.lengths[index] >= _MEDIUM
+                else (_SHORT, _MEDIUM)
+            )
             best = best_of([changed(best.lengths, index, value) for value in options])
     else:
         best = tried[(_MEDIUM,) * inputs]

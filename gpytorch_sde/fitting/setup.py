@@ -25,6 +25,7 @@ from ..drift.means import AffineMean
 from ..likelihoods.gaussian import is_gaussian
 from ..marginals.base import Marginal
 from ..models.architecture import PriorTarget
+from ..models.arguments import check_record
 from ..models.diffusion import Diffusion, as_diffusion
 from ..models.gpsde import GPSDE
 from ..models.parts import as_emission, drift_shape, linear_emission
@@ -164,12 +165,8 @@ def _fix_linear_mean(model: GPSDE, linear_mean: Any) -> None:
             "that multiplies the states and then the controls, with one more column for a constant."
         )
     slope, constant = matrix[:, : columns - 1], matrix[:, columns - 1 :].sum(-1)
-    shift, scale = (
-        torch.cat([getattr(scaling.states, k), getattr(scaling.controls, k)]) for k in ("shift", "scale")
-    )
-    standard = (
-        torch.cat([slope * scale, (slope @ shift + constant)[:, None]], -1) / scaling.drift_unit[:, None]
-    )
+    shift, scale = (torch.cat([getattr(scaling.states, k), getattr(scaling.controls, k)]) for k in ("shift", "scale"))
+    standard = torch.cat([slope * scale, (slope @ shift + constant)[:, None]], -1) / scaling.drift_unit[:, None]
     weights.requires_grad_(False).copy_(standard)
 
 
@@ -179,18 +176,12 @@ def _refuse_conflicts(given: Given, batch: Batch) -> None:
             given.noise is not None and given.likelihood is not None,
             "noise= and likelihood=. Set the noise in the likelihood",
         ),
-        (
-            given.noise is not None and batch.noise is not None,
-            "noise= and records with known noise. Leave one out",
-        ),
+        (given.noise is not None and batch.noise is not None, "noise= and records with known noise. Leave one out"),
         (
             given.drift is not None and given.linear_mean is not None,
             "drift= and linear_mean=. Give the drift a mean_module",
         ),
-        (
-            given.drift is not None and given.num_inducing is not None,
-            "drift= and num_inducing=. The drift has its own",
-        ),
+        (given.drift is not None and given.num_inducing is not None, "drift= and num_inducing=. The drift has its own"),
     ):
         if conflict:
             raise ValueError(f"fit_gpsde was given both {remedy}.")
@@ -215,10 +206,9 @@ def build_model(records: Sequence[TimeSeries], given: Given, make_marginal: Any)
         "Lower state_dim or the number of inducing points.",
     )
     identity = given.emission is None and dim == obs_dim
+    emission: torch.nn.Module | None
     if given.emission is None:
-        emission = (
-            None if identity else linear_emission(torch.eye(dim).repeat(obs_dim, 1)[:obs_dim].to(like), True)
-        )
+        emission = None if identity else linear_emission(torch.eye(dim).repeat(obs_dim, 1)[:obs_dim].to(like), True)
     else:
         emission = as_emission(given.emission, dim)
     marginal: Marginal = make_marginal(obs_dim, dim)
@@ -232,7 +222,7 @@ def build_model(records: Sequence[TimeSeries], given: Given, make_marginal: Any)
     model.value_names = next((record.value_names for record in records if record.value_names), None)
     model.control_names = next((record.control_names for record in records if record.control_names), None)
     model.clock_time = records[0].axis.kind != "number"
-    model._check(records[0])
+    check_record(model, records[0])
     _set_units(model, given, batch, identity)
 
     if given.diffusion is not None:

@@ -7,7 +7,7 @@ from dataclasses import replace
 from functools import partial
 
 import torch
-from gpytorch.likelihoods import Likelihood, MultitaskGaussianLikelihood
+from gpytorch.likelihoods import Likelihood
 from torch import Tensor
 
 from ..data.batch import Batch
@@ -31,21 +31,11 @@ def set_noise(model: GPSDE, variance: Tensor) -> None:
         variance = variance * model.scaling.values.scale.square()
     if not in_data_units(likelihood):
         return
-    if (
-        isinstance(likelihood, MultitaskGaussianLikelihood)
-        and likelihood.has_task_noise
-        and likelihood.rank > 0
-    ):
-        if likelihood.task_noise_covar_factor.requires_grad:
-            likelihood.task_noise_covar_factor.mul_(
-                (variance / 2 / likelihood.task_noise_covar.diagonal()).sqrt()[:, None]
-            )
+    factor = getattr(likelihood, "task_noise_covar_factor", None)
+    if factor is not None and factor.requires_grad:
+        factor.mul_((variance / 2 / likelihood.task_noise_covar.diagonal()).sqrt()[:, None])
     for name, parameter, constraint in likelihood.named_parameters_and_constraints():
-        if (
-            name.endswith(("raw_noise", "raw_task_noises"))
-            and parameter.requires_grad
-            and constraint is not None
-        ):
+        if name.endswith(("raw_noise", "raw_task_noises")) and parameter.requires_grad and constraint is not None:
             value = variance.view_as(parameter) if parameter.numel() == len(variance) else variance.min()
             raw = constraint.inverse_transform(constraint.lower_bound + value)
             parameter.copy_(raw.where(raw.isfinite(), parameter))
@@ -68,9 +58,7 @@ def _fit_emission(model: GPSDE, grid: Grid, states: Tensor) -> None:
     def cost() -> Tensor:
         search.zero_grad()
         value = -observations.log_prob(
-            grid.nearest,
-            None if not observations.gaussian else torch.ones_like(grid.nearest),
-            states[:, None],
+            grid.nearest, None if not observations.gaussian else torch.ones_like(grid.nearest), states[:, None]
         ).mean()
         value = value + 1e-3 * sum(parameter.square().sum() for parameter in parameters) * (
             not model.scaling.user_emission
@@ -110,9 +98,7 @@ def _subspace(model: GPSDE, grid: Grid, horizon: int, generator: torch.Generator
     else:
         states = _onto_emission(model._observations(), grid, states)
     _set_dynamics(model, *linear_dynamics(grid, states))
-    set_noise(
-        model, 0.1 * _roughness(grid) + (model._observations().emit(states) - grid.values).square().mean(0)
-    )
+    set_noise(model, 0.1 * _roughness(grid) + (model._observations().emit(states) - grid.values).square().mean(0))
 
 
 def _wander(model: GPSDE, grid: Grid) -> None:
@@ -136,9 +122,7 @@ def _random(model: GPSDE, batch: Batch, grid: Grid, generator: torch.Generator) 
     set_noise(model, torch.full_like(grid.values[0], 0.5))
     if model.control_dim:
         system = replace(model._system(mean_only=True), data_weight=0.0)
-        states = restart(
-            system, constant(Knots.of(batch, ORDER), system.initial_mean, eye_like(turn))
-        ).knot_mean
+        states = restart(system, constant(Knots.of(batch, ORDER), system.initial_mean, eye_like(turn))).knot_mean
         weights[:, dim:-1] /= states.square().mean().sqrt().clamp_min(1e-3)
 
 

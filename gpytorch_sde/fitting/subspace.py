@@ -31,9 +31,7 @@ class Grid(NamedTuple):
 
     def lagged(self, table: Tensor, lags: range) -> Tensor:
         """Columns of shifted copies, with each record's ends repeated."""
-        index = torch.arange(len(table), device=table.device)[:, None] + torch.tensor(
-            lags, device=table.device
-        )
+        index = torch.arange(len(table), device=table.device)[:, None] + torch.tensor(lags, device=table.device)
         record = self.line.record[:, None]
         return table[index.clamp(self.line.first[record], self.line.last[record])].flatten(1)
 
@@ -86,15 +84,20 @@ def _components(table: Tensor, count: int) -> Tensor:
     return torch.nn.functional.pad(table @ vectors, (0, count - vectors.size(-1)))
 
 
+def unexplained_variance(values: Tensor, state_dim: int) -> float:
+    """The variance per channel that the leading principal components of standardised values leave."""
+    values = values[(~values.isnan()).any(-1)].nan_to_num()
+    spectrum = torch.linalg.eigvalsh(values.mT @ values / len(values))
+    return float(spectrum[: max(len(spectrum) - state_dim, 0)].sum() / len(spectrum))
+
+
 def subspace_states(grid: Grid, state_dim: int, horizon: int, generator: torch.Generator) -> Tensor:
     """Unit-variance states (``n x D``): what the recent past tells about the near future, controls aside."""
     values = grid.values - grid.values.median(0).values
     values = (values / values.std(0, correction=0).clamp_min(1e-12)).clamp(-4, 4)
     if values.size(-1) > max(_MAX_COMPONENTS, state_dim):
         values = _components(values, max(_MAX_COMPONENTS, state_dim))
-    past = torch.cat(
-        [grid.lagged(values, range(1 - horizon, 1)), grid.lagged(grid.controls, range(-horizon, 0))], -1
-    )
+    past = torch.cat([grid.lagged(values, range(1 - horizon, 1)), grid.lagged(grid.controls, range(-horizon, 0))], -1)
     regressors = with_constant(past, grid.lagged(grid.controls, range(horizon)))
     coefficients = ridge(regressors, grid.lagged(values, range(horizon + 1)), 1e-4 + 0.1 / len(past))
     states = _components(past @ coefficients[: past.size(-1)], state_dim)

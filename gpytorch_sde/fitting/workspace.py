@@ -48,21 +48,33 @@ class Result(NamedTuple):
     converged: bool
 
 
+class Lookahead(NamedTuple):
+    """How forecasts within the records fare: their mean CRPS, and their squared error over their variance."""
+
+    error: float
+    overconfidence: float
+
+
 class Workspace:
     """Runs the optimiser on a set of records, for a model or for variants of it that share its history."""
 
     def __init__(self, model: GPSDE, records: list[TimeSeries], progress: Progress) -> None:
         self.model, self.progress = model, progress
-        self.newton: Newton | None = None
         self.use(records)
 
     def use(self, records: list[TimeSeries]) -> None:
+        self.newton: Newton | None = None
         self.records, self.share = records, Share(records)
         self.batches = [self.model._standardize(chunk) for chunk in self.share.chunks]
         self.count = sum(informative_values(record.values, self.model.state_dim) for record in records)
 
     def run(
-        self, stage: str, newton: Newton, iterations: int, tolerance: float, worthwhile: Callable[[list[GaussMarkov]], bool] | None = None
+        self,
+        stage: str,
+        newton: Newton,
+        iterations: int,
+        tolerance: float,
+        worthwhile: Callable[[list[GaussMarkov]], bool] | None = None,
     ) -> Result:
         """Optimise, adding knots where the dynamics come to need them.
 
@@ -84,9 +96,8 @@ class Workspace:
             bound = newton.point.bound
             if not (newton.refine() and abs(newton.point.bound - bound) > 5 * tolerance * self.count) and converged:
                 break
-        # Priors differ from stage to stage, so results are compared without them.
-        bound = newton.point.bound - newton.point.terms["log_prior"]
-        return Result(newton.model, snapshot(newton.model), newton.point.paths, bound, list(history), converged)
+        point = newton.point
+        return Result(newton.model, snapshot(newton.model), point.paths, point.without_prior, list(history), converged)
 
     def return_to(self, result: Result) -> None:
         self.newton = None
@@ -101,15 +112,11 @@ class Workspace:
 
     def drift_inputs(self, paths: list[GaussMarkov]) -> Tensor:
         """The states and controls along the paths of all ranks (``n x (D + U)``)."""
-        return self.share.gather(
-            torch.cat([torch.cat([p.node_mean, p.knots.controls], -1)[:, 0] for p in paths])
-        )
+        return self.share.gather(torch.cat([torch.cat([p.node_mean, p.knots.controls], -1)[:, 0] for p in paths]))
 
     @torch.no_grad()
-    def lookahead(self, paths: list[GaussMarkov], horizon: int) -> tuple[float, float]:
-        """For the model as it now is: the mean CRPS of forecasts within the records, and their squared error over their variance."""
+    def lookahead(self, paths: list[GaussMarkov], horizon: int) -> Lookahead:
+        """Score the model as it now is, on the first chunk of each rank."""
         system = self.model._system()
-        error, count, squares, variance = self.share.total(
-            lambda path: lookahead(system, path, horizon), paths[:1]
-        )
-        return float(error / count.clamp_min(1)), float(squares / variance.clamp_min(1e-300))
+        error, count, squares, variance = self.share.total(lambda path: lookahead(system, path, horizon), paths[:1])
+        return Lookahead(float(error / count.clamp_min(1)), float(squares / variance.clamp_min(1e-300)))

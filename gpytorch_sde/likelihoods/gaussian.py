@@ -10,18 +10,12 @@ from torch import Tensor
 
 from ..numerics.linalg import eye_like, inverse_root, log_diagonal_sum
 
-GAUSSIAN_LIKELIHOODS = (
-    gl.GaussianLikelihood,
-    gl.MultitaskGaussianLikelihood,
-    gl.FixedNoiseGaussianLikelihood,
-)
+GAUSSIAN_LIKELIHOODS = (gl.GaussianLikelihood, gl.MultitaskGaussianLikelihood, gl.FixedNoiseGaussianLikelihood)
 
 
 def is_gaussian(likelihood: gl.Likelihood) -> bool:
     """Whether this is one of GPyTorch's Gaussian likelihoods, with its distribution unchanged."""
-    return any(
-        isinstance(likelihood, k) and type(likelihood).forward is k.forward for k in GAUSSIAN_LIKELIHOODS
-    )
+    return any(isinstance(likelihood, k) and type(likelihood).forward is k.forward for k in GAUSSIAN_LIKELIHOODS)
 
 
 def noise_of(likelihood: gl.Likelihood, obs_dim: int) -> Tensor:
@@ -30,7 +24,7 @@ def noise_of(likelihood: gl.Likelihood, obs_dim: int) -> Tensor:
         shared = likelihood.noise if likelihood.has_global_noise else 0.0
         if likelihood.has_task_noise and likelihood.rank > 0:
             return likelihood.task_noise_covar + shared * eye_like(likelihood.task_noise_covar)
-        noise = shared + (likelihood.task_noises if likelihood.has_task_noise else 0.0)
+        noise = likelihood.task_noises + shared if likelihood.has_task_noise else likelihood.noise
     else:
         noise = likelihood.noise.reshape(-1)
     if len(noise) not in (1, obs_dim):

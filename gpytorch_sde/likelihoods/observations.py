@@ -23,17 +23,12 @@ class ObservationModel:
     :param dtype: The type that the two modules compute in.
     """
 
-    def __init__(
-        self, emission: torch.nn.Module, likelihood: Likelihood, scaling: Scaling, dtype: torch.dtype
-    ) -> None:
+    def __init__(self, emission: torch.nn.Module, likelihood: Likelihood, scaling: Scaling, dtype: torch.dtype) -> None:
         self.emission, self.likelihood, self.scaling, self.dtype = emission, likelihood, scaling, dtype
         self.obs_dim = len(scaling.values.scale)
         self.gaussian = is_gaussian(likelihood)
         self.linear = type(emission) in (torch.nn.Identity, torch.nn.Linear)
-        self._user_emission, self._user_likelihood = (
-            bool(scaling.user_emission),
-            bool(scaling.user_likelihood),
-        )
+        self._user_emission, self._user_likelihood = (bool(scaling.user_emission), bool(scaling.user_likelihood))
 
     def emit(self, states: Tensor) -> Tensor:
         """The emission (``... x P``) of states (``... x D``)."""
@@ -44,9 +39,7 @@ class ObservationModel:
         elif self.linear:
             output = x
         else:
-            output = self.emission(x.reshape(-1, x.size(-1)).to(self.dtype)).reshape(
-                *x.shape[:-1], self.obs_dim
-            )
+            output = self.emission(x.reshape(-1, x.size(-1)).to(self.dtype)).reshape(*x.shape[:-1], self.obs_dim)
         output = output.double()
         return self.scaling.values.to_standard(output) if self._user_emission else output
 
@@ -59,14 +52,10 @@ class ObservationModel:
 
     def noise(self, known: Tensor | None, rows: int) -> Tensor:
         """Gaussian noise per row: the ``known`` noise if there is any, else the likelihood's."""
-        scale = (
-            self.scaling.values.scale if self._user_likelihood else torch.ones_like(self.scaling.values.scale)
-        )
+        scale = self.scaling.values.scale if self._user_likelihood else torch.ones_like(self.scaling.values.scale)
         if known is None:
             noise = noise_of(self.likelihood, self.obs_dim).double()
-            return (noise / (scale.square() if noise.dim() == 1 else scale.outer(scale))).expand(
-                rows, *noise.shape
-            )
+            return (noise / (scale.square() if noise.dim() == 1 else scale.outer(scale))).expand(rows, *noise.shape)
         if not isinstance(self.likelihood, FixedNoiseGaussianLikelihood):
             return known.double()
         extra = self.likelihood.second_noise / scale.square()
@@ -84,9 +73,7 @@ class ObservationModel:
         values = self.scaling.values.to_user(values) if self._user_likelihood else values
         return self.conditional(outputs).log_prob(values).sum(-1).double() + (present * log_scale).sum(-1)
 
-    def whitened(
-        self, values: Tensor, noise: Tensor | None, mean: Tensor, covariance: Tensor
-    ) -> tuple[Tensor, Tensor]:
+    def whitened(self, values: Tensor, noise: Tensor | None, mean: Tensor, covariance: Tensor) -> tuple[Tensor, Tensor]:
         """For Gaussian noise: the whitened expected residual (``R x P``) and its Jacobian (``R x P x D``)."""
         whiten = MaskedNoise(self.noise(noise, len(values)), ~values.isnan())
         if self.linear:
@@ -105,9 +92,7 @@ class ObservationModel:
         residual = whiten(outputs.mT - values.nan_to_num()[..., None])
         return -0.5 * residual.square().sum(-2) - whiten.log_normalizer[:, None]
 
-    def expected_log_prob(
-        self, values: Tensor, noise: Tensor | None, mean: Tensor, covariance: Tensor
-    ) -> Tensor:
+    def expected_log_prob(self, values: Tensor, noise: Tensor | None, mean: Tensor, covariance: Tensor) -> Tensor:
         """Expected log density of each row (``R``) under Gaussian states (``R x D`` and ``R x D x D``)."""
         if self.linear and self.gaussian:
             whiten = MaskedNoise(self.noise(noise, len(values)), ~values.isnan())
@@ -122,9 +107,7 @@ class ObservationModel:
         sigma = SigmaPoints(mean, covariance)
         return self.log_prob(values, noise, sigma.points) @ sigma.weights
 
-    def sites(
-        self, values: Tensor, noise: Tensor | None, mean: Tensor, covariance: Tensor
-    ) -> tuple[Tensor, Tensor]:
+    def sites(self, values: Tensor, noise: Tensor | None, mean: Tensor, covariance: Tensor) -> tuple[Tensor, Tensor]:
         """Gradient (``R x D``) and curvature (``R x D x D``) of the negative expected log density in the mean."""
         if self.linear and self.gaussian:
             with torch.no_grad():
@@ -132,9 +115,7 @@ class ObservationModel:
                 return matvec(slope.mT, residual), slope.mT @ slope
         with torch.enable_grad():
             moments = mean.detach().requires_grad_(), covariance.detach().requires_grad_()
-            gradient, spread = torch.autograd.grad(
-                -self.expected_log_prob(values, noise, *moments).sum(), moments
-            )
+            gradient, spread = torch.autograd.grad(-self.expected_log_prob(values, noise, *moments).sum(), moments)
         return gradient, 2 * symmetrize(spread)
 
 
@@ -151,9 +132,7 @@ class Conditional:
             if "to satisfy the constraint" not in str(error):
                 raise
             # torch refuses a parameter that has overflowed. To a fit, that is a step to take back.
-            raise torch.linalg.LinAlgError(
-                f"The likelihood is not defined here. {str(error)[:300]}"
-            ) from error
+            raise torch.linalg.LinAlgError(f"The likelihood is not defined here. {str(error)[:300]}") from error
         self.independent = not self.distribution.event_shape
 
     def _arrange(self, tensor: Tensor) -> Tensor:

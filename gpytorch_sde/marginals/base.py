@@ -71,15 +71,9 @@ class Marginal(torch.nn.Module, ABC):
         ``forecast`` reads only the last window. None reads every record whole.
     """
 
-    def __init__(
-        self, obs_dim: int | None = None, state_dim: int | None = None, window: int | None = None
-    ) -> None:
+    def __init__(self, obs_dim: int | None = None, state_dim: int | None = None, window: int | None = None) -> None:
         super().__init__()
-        for name, value, least in (
-            ("obs_dim", obs_dim, 1),
-            ("state_dim", state_dim, 1),
-            ("window", window, 4),
-        ):
+        for name, value, least in (("obs_dim", obs_dim, 1), ("state_dim", state_dim, 1), ("window", window, 4)):
             if value is not None and value < least:
                 raise ValueError(f"{name}={value} is too small. Use at least {least}.")
         self.obs_dim, self.state_dim, self.window = obs_dim, state_dim, window

@@ -21,7 +21,7 @@ from .knots import Knots
 
 
 class Bridge(NamedTuple):
-    """The reference SDE's transitions over whole intervals (``I x 1 x D x D``) and to points inside (``I x Q x D x D``)."""
+    """The reference's transitions over whole intervals (``I x 1 x D x D``) and to ``Q`` points inside each."""
 
     flow: Tensor
     whiten: Tensor  # the inverse root of the noise over the whole interval
@@ -34,9 +34,7 @@ class Bridge(NamedTuple):
         fractions = torch.nn.functional.pad(knots.fractions, (0, 1), value=1.0)
         flow, noise = transitions(reference, diffusion, knots.width, fractions)
         inner = flow[:, :-1].contiguous()
-        return cls(
-            flow[:, -1:], inverse_root(noise[:, -1:]), inner, noise[:, :-1].contiguous(), inner.flip(1)
-        )
+        return cls(flow[:, -1:], inverse_root(noise[:, -1:]), inner, noise[:, :-1].contiguous(), inner.flip(1))
 
     @property
     def innovation(self) -> Tensor:
@@ -148,9 +146,7 @@ class GaussMarkov(Estimate):
         return index, ((times - knots.timeline.times[knots.left[index]]) / knots.width[index]).clamp(0, 1)
 
     def _mean(self, index: Tensor, fraction: Tensor) -> tuple[Tensor, Tensor]:
-        mean, slope = (
-            torch.stack(lagrange_basis(self.knots.degree, fraction), 1) @ self.values[index]
-        ).unbind(1)
+        mean, slope = (torch.stack(lagrange_basis(self.knots.degree, fraction), 1) @ self.values[index]).unbind(1)
         return mean, slope / self.knots.width[index, None]
 
     def moments(self, times: Tensor, record: Tensor) -> StateMoments:
@@ -163,9 +159,7 @@ class GaussMarkov(Estimate):
             *transitions(reference, self.diffusion, fraction * width, one),
             transitions(reference, self.diffusion, (1 - fraction) * width, one)[0],
         )
-        covariance, steering = (
-            part[:, 0] for part in bridge.moments(bridge.maps(), self.pair_covariance[index])
-        )
+        covariance, steering = (part[:, 0] for part in bridge.moments(bridge.maps(), self.pair_covariance[index]))
         growth = 2 * symmetrize(reference @ covariance + self.diffusion @ steering) + self.diffusion
         mean, rate = self._mean(index, fraction)
         return StateMoments(mean, covariance, rate, growth)
@@ -175,9 +169,7 @@ class GaussMarkov(Estimate):
         ends = self.moments(knots.timeline.times, knots.timeline.record)
         # The knots' covariances stand in for the nodes between them, which is close enough to linearise around.
         weights = knots.fractions[:, None, None]
-        nodes = (1 - weights) * ends.covariance[knots.left, None] + weights * ends.covariance[
-            knots.right, None
-        ]
+        nodes = (1 - weights) * ends.covariance[knots.left, None] + weights * ends.covariance[knots.right, None]
         times = knots.mean_times
         values = self._mean(*self._locate(times.flatten(), knots.record.repeat_interleave(times.size(1))))[0]
         return Estimate(knots, values.unflatten(0, times.shape), ends.covariance, nodes)

@@ -22,6 +22,7 @@ _WARM_UP = (1.0, 0.1, 1e-2, 1e-3, 1e-4)
 _MAX_PIECES = 4096
 _SLACK = 0.2  # so that a small change of the dynamics does not split the knots again
 _WORTH_COARSENING = 0.75
+_LONG_RECORD = 1e5  # knots
 _SMALLEST_STEP = 0.01
 
 
@@ -29,9 +30,7 @@ def require_room(system: System, intervals: int, order: Order) -> None:
     """Refuse knots whose working tensors cannot fit in memory."""
     dim, features = len(system.diffusion), system.drift.features.whiten
     per_node = (
-        60 * dim**2
-        + 6 * order.degree * dim**2
-        + 5 * max(2 * dim, 7) * (len(features) * features.size(-1) + 3 * dim)
+        60 * dim**2 + 6 * order.degree * dim**2 + 5 * max(2 * dim, 7) * (len(features) * features.size(-1) + 3 * dim)
     )
     require_memory(
         8 * intervals * order.nodes * per_node,
@@ -67,12 +66,15 @@ def _pieces(path: GaussMarkov, order: Order, most: int) -> tuple[Knots, Tensor, 
 
 
 @torch.no_grad()
-def refine(system: System, path: GaussMarkov, most: int = _MAX_PIECES) -> GaussMarkov:
+def refine(system: System, path: GaussMarkov, most: int = _MAX_PIECES, shortest: float = 0.0) -> GaussMarkov:
     """Subdivide the intervals in which the dynamics are too fast, and undo that where they no longer are.
 
     :param most: The largest factor by which an interval's pieces may grow.
+    :param shortest: No interval is split into pieces much shorter than this.
     """
     base, have, need = _pieces(path, path.knots.order, most)
+    if shortest:
+        need = need.minimum((base.width / shortest).round().clamp_min(1).long())
     if (need <= have).all() and need.sum() > _WORTH_COARSENING * have.sum():
         return path
     require_room(system, int(need.sum()), base.order)
@@ -81,7 +83,7 @@ def refine(system: System, path: GaussMarkov, most: int = _MAX_PIECES) -> GaussM
 
 @torch.no_grad()
 def converge(
-    system: System, path: GaussMarkov, iterations: int, tolerance: float
+    system: System, path: GaussMarkov, iterations: int, tolerance: Tensor | float
 ) -> tuple[GaussMarkov, Tensor]:
     """Improve every record until it gains less than ``tolerance`` per knot. Returns the records' costs too.
 
@@ -120,11 +122,13 @@ def _warm_up(stages: list[System], estimate: Estimate) -> GaussMarkov:
 
 @torch.no_grad()
 def polish(system: System, path: GaussMarkov, order: Order, iterations: int, tolerance: float) -> GaussMarkov:
-    """Converge again with a finer representation of the path."""
+    """Converge again with a finer representation of the path, and the more tightly the shorter a record is."""
     base, _, need = _pieces(path, order, _MAX_PIECES)
     require_room(system, int(need.sum()), order)
     knots = Knots(base.batch, base.timeline, order).split(need)
-    return converge(system, restart(system, path.resample(knots)), iterations, tolerance)[0]
+    return converge(
+        system, restart(system, path.resample(knots)), iterations, tolerance * knots.timeline.counts / _LONG_RECORD
+    )[0]
 
 
 @torch.no_grad()
@@ -141,11 +145,7 @@ def infer(system: System, batch: Batch, iterations: int, tolerance: float) -> Ga
     vague = torch.diag(scale.square())
     wander = vague * spectral_radius(system.drift.typical_jacobian())
     ratio = float((wander * system.precision).sum()) / dim
-    stages = [
-        replace(system, diffusion=system.diffusion + level * wander)
-        for level in _WARM_UP
-        if level * ratio > 3
-    ]
+    stages = [replace(system, diffusion=system.diffusion + level * wander) for level in _WARM_UP if level * ratio > 3]
 
     def run(stages: list[System], start: Estimate) -> tuple[GaussMarkov, Tensor]:
         path, cost = converge(system, _warm_up([*stages, system], start), iterations, tolerance)

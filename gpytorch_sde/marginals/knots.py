@@ -47,9 +47,7 @@ class Knots:
         self.weights = self.width[:, None] * weights
         self.basis, self.slopes = lagrange_basis(order.degree, self.fractions)
         self.node_times = self.times_at(self.fractions)
-        self.controls = batch.controls(
-            self.node_times, self.record[:, None].expand_as(self.node_times)
-        ).double()
+        self.controls = batch.controls(self.node_times, self.record[:, None].expand_as(self.node_times)).double()
         rows = batch.observed
         self.row_record = batch.rows.record[rows]
         self.row_knot = timeline.locate(batch.rows.times[rows], self.row_record)
@@ -78,9 +76,7 @@ class Knots:
         inside = times <= end[record]
         times, record = times[inside], record[inside]
         keep = torch.ones_like(inside[: len(times)])
-        keep[1:] = (record[1:] != record[:-1]) | (
-            times.diff() > (_COINCIDENT * end / record.bincount())[record[1:]]
-        )
+        keep[1:] = (record[1:] != record[:-1]) | (times.diff() > (_COINCIDENT * end / record.bincount())[record[1:]])
         knots = cls(batch, Timeline(times[keep], record[keep]), order)
         mean_gap = end / (knots.timeline.counts - 1)
         knots = knots.split((knots.width / (_LONGEST * mean_gap[knots.record]) - 1e-3).ceil().long().clamp_min(1))
@@ -125,7 +121,5 @@ class Knots:
     def assemble(self, pairs: Tensor) -> tuple[Tensor, Tensor]:
         """Add each interval's ``2D x 2D`` matrix into the blocks of a block-tridiagonal one."""
         dim = pairs.size(-1) // 2
-        diagonal = sum_by(self.left, pairs[:, :dim, :dim], len(self)).index_add_(
-            0, self.right, pairs[:, dim:, dim:]
-        )
+        diagonal = sum_by(self.left, pairs[:, :dim, :dim], len(self)).index_add_(0, self.right, pairs[:, dim:, dim:])
         return diagonal, sum_by(self.left, pairs[:, dim:, :dim], len(self) - 1)

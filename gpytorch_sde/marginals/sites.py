@@ -54,9 +54,7 @@ def linearize(system: System, estimate: Estimate, previous: Sites | None = None)
 def posterior_drift(path: GaussMarkov) -> Tensor:
     """The posterior SDE's drift at the cubature points (``I x Q x C x D``)."""
     sigma = path.sigma
-    return path.node_rate[:, :, None] + sigma.spread(
-        path.reference[:, None] @ sigma.root + path.steering_root
-    )
+    return path.node_rate[:, :, None] + sigma.spread(path.reference[:, None] @ sigma.root + path.steering_root)
 
 
 def score(system: System, path: GaussMarkov, backward: bool = False) -> tuple[Costs, Sites]:
@@ -77,11 +75,8 @@ def score(system: System, path: GaussMarkov, backward: bool = False) -> tuple[Co
         dynamics = 0.5 * (weights * (torch.linalg.vecdot(force, mismatch) + trace)).sum((-2, -1))
         first = knots.timeline.first
         costs = Costs(
-            -system.data_weight
-            * sum_by(knots.row_record, system.observations.expected_log_prob(*path.rows), count),
-            gaussian_kl(
-                path.knot_mean[first], path.knot_covariance[first], system.initial_mean, system.initial_root
-            ),
+            -system.data_weight * sum_by(knots.row_record, system.observations.expected_log_prob(*path.rows), count),
+            gaussian_kl(path.knot_mean[first], path.knot_covariance[first], system.initial_mean, system.initial_root),
             sum_by(knots.record, dynamics + path.remainder, count),
         )
         force = force.detach()
@@ -96,7 +91,7 @@ def score(system: System, path: GaussMarkov, backward: bool = False) -> tuple[Co
         expected, jacobian = sigma.linearize(drift)
         pull, curvature = sigma.pull_back(gradient / weights[..., None] + force @ jacobian)
         sites = Sites(expected, jacobian, pull, curvature, *_data_sites(system, path))
-        if precision.grad is not None:  # which is half the integral of the GP's covariance
+        if (half_covariance := precision.grad) is not None:  # of the GP, integrated
             rest = (drift - expected[:, :, None] - sigma.spread(jacobian @ sigma.root)).flatten(0, -2)
-            sites = sites._replace(unexplained=2 * precision.grad + (rest.mT * weights.flatten()) @ rest)
+            sites = sites._replace(unexplained=2 * half_covariance + (rest.mT * weights.flatten()) @ rest)
     return Costs(*(cost.detach() for cost in costs)), sites

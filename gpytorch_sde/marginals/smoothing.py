@@ -49,7 +49,7 @@ class SmoothingMarginal(Marginal):
 
     def forward(self, batch: Batch, system: System) -> StatePosterior:
         path = infer(system, batch, self.max_iterations, self.tolerance)
-        return _Smoothed(polish(system, path, _ORDER, min(self.max_iterations, _POLISHING_STEPS), 1e-4 * self.tolerance))
+        return _Smoothed(polish(system, path, _ORDER, min(self.max_iterations, _POLISHING_STEPS), self.tolerance))
 
 
 class _Smoothed(StatePosterior):
@@ -62,6 +62,4 @@ class _Smoothed(StatePosterior):
     def quadrature(self, batch: Batch, num_times: int | None) -> Quadrature:
         knots = self.path.knots
         record = knots.record.repeat_interleave(knots.order.nodes)
-        return Quadrature(
-            knots.node_times.flatten(), record, knots.weights.flatten(), self.path.remainder.sum()
-        )
+        return Quadrature(knots.node_times.flatten(), record, knots.weights.flatten(), self.path.remainder.sum())

@@ -55,9 +55,7 @@ class TimeAwareMarginal(Marginal):
         if encoder not in ("time_aware", "uniform"):
             raise ValueError(f"encoder={encoder!r} is unknown. Use 'time_aware' or 'uniform'.")
         if bandwidth is not None and not 0 < bandwidth < float("inf"):
-            raise ValueError(
-                f"bandwidth={bandwidth} is not a positive time. Leave it out to take it from the data."
-            )
+            raise ValueError(f"bandwidth={bandwidth} is not a positive time. Leave it out to take it from the data.")
         self.encoder, self.hidden_size = encoder, hidden_size
         self._row_size = 2 * obs_dim + (encoder == "time_aware")
         self.gru = nn.GRU(self._row_size, hidden_size)
@@ -161,9 +159,7 @@ class _Encoded(StatePosterior):
         rates = weights * (slopes - sum_by(query, weights * slopes, len(times))[query])
         offsets = counts.cumsum(0) - counts
         context, rate = (
-            nn.functional.embedding_bag(
-                row, self.hidden, offsets, mode="sum", per_sample_weights=w.to(self.hidden)
-            )
+            nn.functional.embedding_bag(row, self.hidden, offsets, mode="sum", per_sample_weights=w.to(self.hidden))
             for w in (weights, rates)
         )
         return self.hidden[rows.last[record]] + context, rate

@@ -26,16 +26,12 @@ def mean_gradient(system: System, estimate: Estimate, sites: Sites) -> tuple[Ten
     force = weights * (estimate.node_rate - sites.drift) @ system.precision
     push = weights * sites.pull - matvec(sites.jacobian.mT, force)
     at_knots, first = sites.data_gradient.clone(), knots.timeline.first
-    at_knots[first] += (estimate.knot_mean[first] - system.initial_mean) @ torch.cholesky_inverse(
-        system.initial_root
-    )
+    at_knots[first] += (estimate.knot_mean[first] - system.initial_mean) @ torch.cholesky_inverse(system.initial_root)
     return knots.slopes.mT @ force / knots.width[:, None, None] + knots.basis.mT @ push, at_knots
 
 
 def _convex(sites: Sites) -> Sites:
-    return sites._replace(
-        curvature=positive_part(sites.curvature), data_precision=positive_part(sites.data_precision)
-    )
+    return sites._replace(curvature=positive_part(sites.curvature), data_precision=positive_part(sites.data_precision))
 
 
 def mean_step(system: System, knots: Knots, sites: Sites, gradient: tuple[Tensor, Tensor]) -> Tensor:
@@ -54,12 +50,7 @@ def _mean_step(system: System, knots: Knots, sites: Sites, gradient: tuple[Tenso
     weights, inverse_width = knots.weights[..., None, None], 1 / knots.width[:, None, None, None]
     coupling = -weights * inverse_width * (sites.jacobian.mT @ system.precision)
     stiffness = weights * inverse_width.square() * system.precision
-    blocks = [
-        stiffness,
-        coupling,
-        coupling.mT,
-        weights * sites.curvature - coupling @ sites.jacobian / inverse_width,
-    ]
+    blocks = [stiffness, coupling, coupling.mT, weights * sites.curvature - coupling @ sites.jacobian / inverse_width]
     scalars = [(slopes, slopes), (basis, slopes), (slopes, basis), (basis, basis)]
     products = torch.cat([(a[:, :, None] * b[:, None]).flatten(1) for a, b in scalars])
     hessian = (products.mT @ torch.cat(blocks, 1).flatten(2)).reshape(count, degree + 1, degree + 1, dim, dim)
@@ -77,9 +68,7 @@ def _mean_step(system: System, knots: Knots, sites: Sites, gradient: tuple[Tenso
     return torch.cat([left, between, right], 1).reshape(count, degree + 1, dim)
 
 
-def build(
-    system: System, knots: Knots, values: Tensor, natural: tuple[Tensor, Tensor, Tensor]
-) -> GaussMarkov:
+def build(system: System, knots: Knots, values: Tensor, natural: tuple[Tensor, Tensor, Tensor]) -> GaussMarkov:
     """The process with the given mean whose covariances are best for the given linearisation."""
     jacobian, curvature, data_precision = natural
     reference = ((knots.weights / knots.width[:, None])[..., None, None] * jacobian).sum(1)
@@ -123,9 +112,7 @@ def solve(system: System, estimate: Estimate, sites: Sites) -> GaussMarkov:
 
 
 @torch.no_grad()
-def advance(
-    system: System, path: GaussMarkov, size: Tensor, old: tuple[System, Sites], passes: int
-) -> GaussMarkov:
+def advance(system: System, path: GaussMarkov, size: Tensor, old: tuple[System, Sites], passes: int) -> GaussMarkov:
     """A damped :func:`solve`, which follows a change of the model in full.
 
     :param size: The step size per record (``B``). At zero, with the model unchanged, the path stays as it is.

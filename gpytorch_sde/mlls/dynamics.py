@@ -11,9 +11,7 @@ from ..numerics.linalg import solve_lyapunov, symmetrize
 from ..numerics.quadrature import SigmaPoints
 
 
-def diagonal_posterior_drift(
-    moments: StateMoments, diffusion: Tensor, noise: Tensor
-) -> tuple[Tensor, Tensor]:
+def diagonal_posterior_drift(moments: StateMoments, diffusion: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
     """The states ``m + s * noise`` of a diagonal marginal, and the paper's posterior drift at them."""
     scale = moments.covariance.sqrt()
     velocity = moments.mean_rate + moments.covariance_rate / (2 * scale) * noise

@@ -85,9 +85,7 @@ class SDEMatchingELBO(MarginalLogLikelihood):
         if estimator not in ("stratified", "single_sample"):
             raise ValueError(f"estimator={estimator!r} is unknown. Use 'stratified' or 'single_sample'.")
         if estimator == "single_sample" and num_times is not None:
-            raise ValueError(
-                f"num_times={num_times} contradicts estimator='single_sample'. Leave one of them out."
-            )
+            raise ValueError(f"num_times={num_times} contradicts estimator='single_sample'. Leave one of them out.")
         for name, count in (("num_data", num_data), ("num_records", num_records), ("num_times", num_times)):
             if count is not None and count < 1:
                 raise ValueError(f"{name}={count} is not a count. Use at least 1.")
@@ -113,9 +111,7 @@ class SDEMatchingELBO(MarginalLogLikelihood):
     def terms(self, output: LatentPaths, target: Tensor) -> Terms:
         """The four terms, with a minibatch's scaled up to the whole data set."""
         if not isinstance(output, LatentPaths):
-            raise TypeError(
-                f"The first argument is a {type(output).__name__}. Call mll(model(batch), batch.values)."
-            )
+            raise TypeError(f"The first argument is a {type(output).__name__}. Call mll(model(batch), batch.values).")
         batch, system, posterior = output.batch, output.system, output.posterior
         if target.shape != batch.values.shape:
             raise ValueError(
@@ -131,31 +127,21 @@ class SDEMatchingELBO(MarginalLogLikelihood):
         rule = posterior.quadrature(batch, 1 if single else self.num_times)
         everyone = torch.arange(len(batch), device=rows.device)
         times = [torch.zeros_like(batch.span), batch.rows.times[rows], rule.times]
-        moments = posterior.moments(
-            torch.cat(times), torch.cat([everyone, batch.rows.record[rows], rule.record])
-        )
+        moments = posterior.moments(torch.cat(times), torch.cat([everyone, batch.rows.record[rows], rule.record]))
         pieces = (part.double().split([len(t) for t in times]) for part in moments)
         start, seen, between = (StateMoments(*parts) for parts in zip(*pieces, strict=True))
 
         data = values[rows], None if batch.noise is None else batch.noise[rows]
         if single:
-            states = seen.mean + matvec(
-                torch.linalg.cholesky(seen.covariance_matrix), torch.randn_like(seen.mean)
-            )
+            states = seen.mean + matvec(torch.linalg.cholesky(seen.covariance_matrix), torch.randn_like(seen.mean))
             observation = (counts * system.observations.log_prob(*data, states[:, None])[:, 0]).sum()
         else:
-            observation = system.observations.expected_log_prob(
-                *data, seen.mean, seen.covariance_matrix
-            ).sum()
+            observation = system.observations.expected_log_prob(*data, seen.mean, seen.covariance_matrix).sum()
         # A density of standardised values becomes one of the user's.
         observation = observation - (~values.isnan() * self.model.scaling.values.scale.log()).sum()
-        initial = gaussian_kl(
-            start.mean, start.covariance_matrix, system.initial_mean, system.initial_root
-        ).sum()
+        initial = gaussian_kl(start.mean, start.covariance_matrix, system.initial_mean, system.initial_root).sum()
         mismatch = sampled_mismatch if between.covariance.dim() == 2 else tight_mismatch
-        dynamics = (
-            rule.weights @ mismatch(system, between, batch.controls(rule.times, rule.record)) + rule.remainder
-        )
+        dynamics = rule.weights @ mismatch(system, between, batch.controls(rule.times, rule.record)) + rule.remainder
         scale = self._count_records(batch) / len(batch)
         parts = scale * observation, scale * initial, scale * dynamics, system.drift.kl_divergence()
         return Terms(*(part.to(batch.values) for part in parts))
@@ -173,4 +159,4 @@ class SDEMatchingELBO(MarginalLogLikelihood):
         added = [term.loss() for term in self.model.added_loss_terms()]
         if self.combine_terms:
             return records - kl + prior - sum(added)
-        return (records, kl, prior, sum(added)) if added else (records, kl, prior)
+        return (records, kl, prior, sum(added, torch.zeros_like(kl))) if added else (records, kl, prior)

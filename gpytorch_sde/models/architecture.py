@@ -135,9 +135,7 @@ _KINDS = {
         means.LinearMean,
     ),
     "affine_mean": _Kind(
-        AffineMean,
-        lambda mean: {"input_dim": mean.weights.size(1) - 1, "state_dim": mean.weights.size(0)},
-        AffineMean,
+        AffineMean, lambda mean: {"input_dim": mean.weights.size(1) - 1, "state_dim": mean.weights.size(0)}, AffineMean
     ),
     "rbf_kernel": _kernel(kernels.RBFKernel),
     "matern_kernel": _kernel(kernels.MaternKernel, "nu"),
@@ -153,9 +151,7 @@ _KINDS = {
     ),
     "sum_kernel": _combination(kernels.AdditiveKernel),
     "product_kernel": _combination(kernels.ProductKernel),
-    "smoothing_marginal": _plain(
-        SmoothingMarginal, "obs_dim", "state_dim", "max_iterations", "tolerance", "window"
-    ),
+    "smoothing_marginal": _plain(SmoothingMarginal, "obs_dim", "state_dim", "max_iterations", "tolerance", "window"),
     "time_aware_marginal": _Kind(
         TimeAwareMarginal,
         lambda marginal: {**_ENCODER.read(marginal), "input_size": marginal.gru.input_size},
@@ -223,11 +219,7 @@ def _target(name: str, closure: Any) -> str:
 def _priors(module: nn.Module) -> dict[str, str]:
     if not isinstance(module, gpytorch.Module):
         return {}
-    return {
-        name: _target(name, closure)
-        for name, owner, _, closure, _ in module.named_priors()
-        if owner is module
-    }
+    return {name: _target(name, closure) for name, owner, _, closure, _ in module.named_priors() if owner is module}
 
 
 def describe(part: nn.Module, path: str) -> Layout:

@@ -41,12 +41,8 @@ class Diffusion(gpytorch.Module):
         self.raw_scale = torch.nn.Parameter(value.new_zeros(len(value)), requires_grad=learn)
         self.raw_lower = None
         if value.dim() == 2:
-            self.raw_lower = torch.nn.Parameter(
-                value.new_zeros(state_dim * (state_dim - 1) // 2), requires_grad=learn
-            )
-        self.register_buffer(
-            "floor", value.new_tensor(_CONDITION_FLOOR if learn and value.dim() == 2 else 0.0)
-        )
+            self.raw_lower = torch.nn.Parameter(value.new_zeros(state_dim * (state_dim - 1) // 2), requires_grad=learn)
+        self.register_buffer("floor", value.new_tensor(_CONDITION_FLOOR if learn and value.dim() == 2 else 0.0))
         self.set(value)
 
     @property
@@ -56,13 +52,9 @@ class Diffusion(gpytorch.Module):
     @torch.no_grad()
     def set(self, value: Tensor) -> None:
         """Take a value from :func:`as_diffusion`, which must have no more freedom than this module."""
-        matrix = (value if value.dim() == 2 else torch.diag(value.expand(self.state_dim))).to(
-            self.raw_scale.device
-        )
+        matrix = (value if value.dim() == 2 else torch.diag(value.expand(self.state_dim))).to(self.raw_scale.device)
         scale, lower = matrix.diagonal(), matrix[self.lower_index]
-        if (self.raw_lower is None and lower.any()) or (
-            len(self.raw_scale) == 1 and (scale != scale[0]).any()
-        ):
+        if (self.raw_lower is None and lower.any()) or (len(self.raw_scale) == 1 and (scale != scale[0]).any()):
             raise ValueError(
                 f"The diffusion {value.tolist()} has more free entries than the model's. Build the model with a "
                 "diffusion of that shape."

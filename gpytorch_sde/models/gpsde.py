@@ -19,7 +19,6 @@ from ..data.controls import Interpolation, check_interpolation
 from ..data.scaling import Scaling
 from ..data.series import TimeSeries
 from ..data.stamps import read_stamps
-from ..data.tables import check_finite, first_index, read_numbers
 from ..data.time_axis import TimeAxis, axis_for
 from ..drift.basis import DriftBasis, inducing_points
 from ..drift.gp_drift import without_caches
@@ -28,10 +27,11 @@ from ..likelihoods.observations import ObservationModel
 from ..marginals.base import Marginal, StatePosterior
 from ..marginals.system import System
 from . import queries, storage
+from .arguments import check_record, describe, drift_inputs, future_controls, read_points, read_times, show
 from .diffusion import Diffusion, as_diffusion
 from .initial import InitialState
 from .parts import as_emission, check_likelihood, drift_shape, emission_size, linear_emission
-from .prediction import Prediction, named_columns, require_room_for_paths
+from .prediction import Prediction
 from .summary import summarize
 
 _DEFAULT_DIFFUSION = 0.3
@@ -91,9 +91,7 @@ class GPSDE(gpytorch.models.GP):
     ) -> None:
         super().__init__()
         if not isinstance(marginal, Marginal):
-            raise TypeError(
-                f"marginal is a {type(marginal).__name__}. Give a SmoothingMarginal or another Marginal."
-            )
+            raise TypeError(f"marginal is a {type(marginal).__name__}. Give a SmoothingMarginal or another Marginal.")
         if not isinstance(likelihood, gpytorch.Module):
             raise TypeError(f"likelihood is a {type(likelihood).__name__}. Give a GPyTorch likelihood.")
         check_interpolation(interpolation)
@@ -122,9 +120,7 @@ class GPSDE(gpytorch.models.GP):
         probe = points.new_zeros(dim + 2, dim, dtype=dtype)
         self.obs_dim = emission_size(self.emission, probe)
         if marginal.obs_dim not in (None, self.obs_dim):
-            raise ValueError(
-                f"The marginal reads {marginal.obs_dim} channels, but the emission gives {self.obs_dim}."
-            )
+            raise ValueError(f"The marginal reads {marginal.obs_dim} channels, but the emission gives {self.obs_dim}.")
         check_likelihood(likelihood, probe.new_ones(self.obs_dim + 1, self.obs_dim))
         self.scaling = Scaling(self.obs_dim, dim, self.control_dim).to(points.device)
         if initial_distribution is not None:
@@ -151,9 +147,7 @@ class GPSDE(gpytorch.models.GP):
         """The variance of each channel's Gaussian observation noise (``P``), in the user's units."""
         observations = self._observations()
         if not observations.gaussian:
-            raise AttributeError(
-                f"A {type(self.likelihood).__name__} has no Gaussian noise. Read model.likelihood."
-            )
+            raise AttributeError(f"A {type(self.likelihood).__name__} has no Gaussian noise. Read model.likelihood.")
         noise = observations.noise(None, 1)[0].detach()
         return ((noise if noise.dim() == 1 else noise.diagonal()) * self.scaling.values.scale.square()).to(
             self.response
@@ -186,44 +180,10 @@ class GPSDE(gpytorch.models.GP):
             drift, self.diffusion_module(), initial.mean.double(), initial.root.double(), self._observations()
         )
 
-    def _check(self, series: TimeSeries, index: int = 0) -> None:
-        """Refuse a record that does not describe this model's system."""
-        if not isinstance(series, TimeSeries):
-            raise TypeError(
-                f"Expected one TimeSeries, not a {type(series).__name__}. Use TimeSeries(times, values)."
-            )
-        label = f"Record {index if series.name is None else series.name!r}"
-        for aspect, own, given in (
-            ("channels", self.obs_dim, series.obs_dim),
-            ("controls", self.control_dim, series.control_dim),
-            ("value names", self.value_names, series.value_names),
-            ("control names", self.control_names, series.control_names),
-            ("clock times", self.clock_time, series.axis.kind != "number"),
-        ):
-            if None not in (own, given) and own != given:
-                raise ValueError(
-                    f"{label} does not fit the model in its {aspect}: {given} against the model's {own}. Give it "
-                    "the form of the training records, with NaN for a channel that it lacks."
-                )
-        observations = self._observations()
-        if observations.gaussian:
-            return
-        name = type(self.likelihood).__name__
-        if series.noise is not None:
-            raise ValueError(
-                f"{label} has known Gaussian noise, which a {name} cannot use. Leave out noise=."
-            )
-        conditional = observations.conditional(self.response.new_ones(1, self.obs_dim))
-        if (place := first_index(conditional.impossible(series.values.to(self.response.device)))) is not None:
-            raise ValueError(
-                f"{label} has the value {series.values[place].item()} at {queries.show(series.axis, series.times[place[0]])} "
-                f"in channel {place[1]}, which a {name} cannot produce. Correct it, or choose another likelihood."
-            )
-
     def _standardize(self, data: Batch | TimeSeries | Sequence[TimeSeries]) -> Batch:
         batch = data if isinstance(data, Batch) else collate(data)
         for index, series in enumerate(batch.series[:1] if self._observations().gaussian else batch.series):
-            self._check(series, index)
+            check_record(self, series, index)
         batch = batch if batch.values.device == self.response.device else batch.to(self.response.device)
         return batch.standardize(self.scaling, self.interpolation, self.response.dtype)
 
@@ -257,14 +217,6 @@ class GPSDE(gpytorch.models.GP):
             int(torch.randint(2**62, ())) if seed is None else seed
         )
 
-    def _encode(self, axis: TimeAxis, times: Any, num_samples: int) -> Tensor:
-        encoded = axis.encode(times).to(self.response.device)
-        if len(encoded) == 0 or num_samples < 1:
-            raise ValueError(
-                f"Got {len(encoded)} times and num_samples={num_samples}. Ask for at least one of each."
-            )
-        return encoded
-
     def _predict(
         self,
         system: System,
@@ -276,29 +228,13 @@ class GPSDE(gpytorch.models.GP):
         generator: torch.Generator,
     ) -> Prediction:
         names, noise = self.value_names or (series and series.value_names) or None, None
-        if (
-            series is not None and series.noise is not None
-        ):  # the noise to come is taken to be the record's average
+        if series is not None and series.noise is not None:  # the noise to come is taken to be the record's average
             present, scale = ~series.values.isnan(), self.scaling.values.scale
             variances = series.noise if series.noise.dim() == 2 else series.noise.diagonal(dim1=1, dim2=2)
             noise = variances.where(present, torch.nan).nanmean(0, keepdim=True).to(scale) / scale.square()
             noise = noise.where(~noise.isnan(), noise.nanmean())
         seed = int(torch.randint(2**62, (), generator=generator, device=generator.device))
         return Prediction(system.observations, noise, axis, times, names, states, lost, seed)
-
-    def _continue(
-        self,
-        system: System,
-        series: TimeSeries,
-        times: Tensor,
-        controls: queries.Controls | None,
-        count: int,
-        generator: torch.Generator,
-    ) -> tuple[Tensor, Tensor]:
-        require_room_for_paths(count, len(times), self.state_dim + self.obs_dim)
-        with torch.no_grad():
-            states = queries.draw_states(*queries.final_moments(self, system, series), count, generator)
-        return queries.simulate_paths(self, system, states, series.end, times, series.axis, controls, generator)
 
     def smooth(
         self, series: TimeSeries, times: Any = None, *, num_samples: int = 512, seed: int | None = 0
@@ -312,9 +248,9 @@ class GPSDE(gpytorch.models.GP):
         :param num_samples: The number of draws, where draws are needed or asked for.
         :param seed: Fixes those draws.
         """
-        self._check(series)
+        check_record(self, series)
         series, generator = series.to(self.response.device), self._generator(seed)
-        query = series.times if times is None else self._encode(series.axis, times, num_samples)
+        query = series.times if times is None else read_times(self, series.axis, times, num_samples)
         mean, covariance = (
             query.new_empty(len(query), self.state_dim),
             query.new_empty(len(query), *self.diffusion.shape),
@@ -322,15 +258,14 @@ class GPSDE(gpytorch.models.GP):
         early, late = query < series.start, query > series.end
         lost = query.new_zeros(num_samples, dtype=torch.bool)
         with self._predicting() as system, torch.no_grad():
-            for part, moments in (
-                (early, queries.earlier_moments),
-                (~early & ~late, queries.smoothed_moments),
-            ):
+            for part, moments in ((early, queries.earlier_moments), (~early & ~late, queries.smoothed_moments)):
                 if part.any():
                     mean[part], covariance[part] = moments(self, system, series, query[part])
             if late.any():
-                controls = queries.future_controls(self, series.axis, query[late], None, None, series)
-                paths, lost = self._continue(system, series, query[late], controls, num_samples, generator)
+                controls = future_controls(self, series.axis, query[late], None, None, series)
+                paths, lost = queries.continue_record(
+                    self, system, series, query[late], controls, num_samples, generator
+                )
                 mean[late] = paths.mean(0)
                 covariance[late] = torch.einsum("sti,stj->tij", *[paths - mean[late]] * 2) / num_samples
             return self._predict(system, series, series.axis, query, (mean, covariance), lost, generator)
@@ -356,17 +291,17 @@ class GPSDE(gpytorch.models.GP):
         :param num_samples: The number of paths.
         :param seed: Makes the result reproducible without touching the global random state.
         """
-        self._check(series)
+        check_record(self, series)
         series, generator = series.to(self.response.device), self._generator(seed)
-        query = self._encode(series.axis, times, num_samples)
+        query = read_times(self, series.axis, times, num_samples)
         if query.min() < series.end:
             raise ValueError(
-                f"The forecast time {queries.show(series.axis, query.min())} is before the end of {queries.describe(series)}, "
-                f"{queries.show(series.axis, series.end)}. Use smooth for the past, or cut the record: series[:n]."
+                f"The forecast time {show(series.axis, query.min())} is before the end of {describe(series)}, "
+                f"{show(series.axis, series.end)}. Use smooth for the past, or cut the record: series[:n]."
             )
-        inputs = queries.future_controls(self, series.axis, query, controls, control_times, series)
+        inputs = future_controls(self, series.axis, query, controls, control_times, series)
         with self._predicting() as system:
-            paths, lost = self._continue(system, series, query, inputs, num_samples, generator)
+            paths, lost = queries.continue_record(self, system, series, query, inputs, num_samples, generator)
             return self._predict(system, series, series.axis, query, paths, lost, generator)
 
     def simulate(
@@ -385,16 +320,14 @@ class GPSDE(gpytorch.models.GP):
         """
         axis, generator = axis_for(read_stamps(times, "times")), self._generator(seed)
         if self.clock_time is False and axis.kind != "number":
-            raise ValueError(
-                f"times are {axis.kind}s, but the model was fitted to plain numbers. Give numbers."
-            )
-        query = self._encode(axis, times, num_samples)
-        states = self.scaling.states.to_standard(self._points(state, self.state_dim, "state"))
+            raise ValueError(f"times are {axis.kind}s, but the model was fitted to plain numbers. Give numbers.")
+        query = read_times(self, axis, times, num_samples)
+        states = self.scaling.states.to_standard(read_points(self, state, self.state_dim, "state"))
         if states.shape[:-1] not in ((), (1,), (num_samples,)):
             raise ValueError(
                 f"state has shape {tuple(states.shape)}. Give one state, or one for each of num_samples={num_samples}."
             )
-        inputs = queries.future_controls(self, axis, query, controls, control_times, None)
+        inputs = future_controls(self, axis, query, controls, control_times, None)
         with self._predicting() as system:
             states = states.expand(num_samples, -1)
             paths, lost = queries.simulate_paths(
@@ -402,52 +335,17 @@ class GPSDE(gpytorch.models.GP):
             )
             return self._predict(system, None, axis, query, paths, lost, generator)
 
-    def _points(self, data: Any, size: int, what: str) -> Tensor:
-        points = read_numbers(data, what).to(self.response.device)
-        check_finite(points, what)
-        if size == 1 and points.shape[-1:] != (1,) and points.dim() < 2:
-            points = points[..., None]
-        if points.shape[-1:] != (size,) or points.isnan().any():
-            raise ValueError(
-                f"{what} has shape {tuple(points.shape)} or holds NaN. Give numbers of shape ... x {size}."
-            )
-        return points
-
-    def _drift_inputs(self, states: Any, controls: Any) -> tuple[Tensor, Tensor]:
-        """A user's states and controls, checked, standardised and broadcast against each other."""
-        x = self.scaling.states.to_standard(self._points(states, self.state_dim, "states"))
-        if (controls is None) != (self.control_dim == 0):
-            raise ValueError(
-                f"The model has {self.control_dim} controls. Pass controls= if, and only if, it has any."
-            )
-        if controls is None:
-            return x, x.new_zeros(0)
-        controls = self._points(
-            named_columns(controls, self.control_names, "controls"), self.control_dim, "controls"
-        )
-        try:
-            shape = torch.broadcast_shapes(x.shape[:-1], controls.shape[:-1])
-        except RuntimeError:
-            raise ValueError(
-                f"states {tuple(x.shape)} and controls {tuple(controls.shape)} do not broadcast. Give one control, or one per state."
-            ) from None
-        return x.expand(*shape, -1), self.scaling.controls.to_standard(controls)
-
     def predict_drift(self, states: Any, controls: Any = None) -> Normal:
         """The posterior of the drift at ``... x D`` states, in the user's units of state per unit of time.
 
         :param controls: ``... x U``, or anything that broadcasts against the states.
         :return: A distribution whose ``mean``, ``variance`` and ``stddev`` are ``... x D``.
         """
-        x, controls = self._drift_inputs(states, controls)
+        x, controls = drift_inputs(self, states, controls)
         with self._predicting() as system:
-            mean, variance = (
-                part[0] for part in drift_moments(system.drift, self.response, x[None], controls)
-            )
+            mean, variance = (part[0] for part in drift_moments(system.drift, self.response, x[None], controls))
         unit = self.scaling.drift_unit
-        return Normal(
-            (mean * unit).to(self.response), (variance.sqrt() * unit).to(self.response), validate_args=False
-        )
+        return Normal((mean * unit).to(self.response), (variance.sqrt() * unit).to(self.response), validate_args=False)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the whole model to one file. If that fails, a file that was there stays as it was."""
@@ -472,9 +370,7 @@ class GPSDE(gpytorch.models.GP):
     def __getstate__(self) -> dict[str, Any]:
         return without_caches(self)
 
-    def _load_from_state_dict(
-        self, state_dict: dict[str, Any], prefix: str, *args: Any, **kwargs: Any
-    ) -> None:
+    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any, **kwargs: Any) -> None:
         if (response := state_dict.get(prefix + "response")) is not None:
             self.response = self.response.new_empty(response.shape)
         super()._load_from_state_dict(state_dict, prefix, *args, **kwargs)

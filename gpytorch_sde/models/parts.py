@@ -20,17 +20,13 @@ from ..likelihoods.observations import Conditional
 def drift_shape(drift: ApproximateGP) -> tuple[int, int]:
     """The numbers of states and of controls. This also settles GPyTorch's lazy start of q(u)."""
     if not isinstance(drift, ApproximateGP):
-        raise TypeError(
-            f"drift is a {type(drift).__name__}. Give a GPDrift or another gpytorch ApproximateGP."
-        )
+        raise TypeError(f"drift is a {type(drift).__name__}. Give a GPDrift or another gpytorch ApproximateGP.")
     strategy, distribution = base_strategy(drift), variational_module(drift)
     if distribution is not None:
         fresh = type(distribution)(distribution.num_inducing_points, distribution.batch_shape)
         pairs = zip(distribution.parameters(), fresh.parameters(), strict=True)
         if any((own != default.to(own)).any() for own, default in pairs):
-            strategy.variational_params_initialized.fill_(
-                1
-            )  # set by hand: the first call must not overwrite it
+            strategy.variational_params_initialized.fill_(1)  # set by hand: the first call must not overwrite it
     without_caches(drift)
     points = inducing_points(drift).detach().flatten(0, -2)
     with torch.random.fork_rng(devices=[] if points.is_cpu else [points.device]), torch.no_grad():
@@ -89,9 +85,7 @@ def emission_size(emission: nn.Module, states: Tensor) -> int:
         ) from error
     if not isinstance(output, Tensor) or output.dim() not in (1, 2) or len(output) != len(states):
         found = tuple(output.shape) if isinstance(output, Tensor) else type(output).__name__
-        raise ValueError(
-            f"The emission maps {tuple(states.shape)} states to {found}. It must return an n x P tensor."
-        )
+        raise ValueError(f"The emission maps {tuple(states.shape)} states to {found}. It must return an n x P tensor.")
     return output[0].numel()
 
 
@@ -109,6 +103,4 @@ def check_likelihood(likelihood: Likelihood, outputs: Tensor) -> None:
             f"The likelihood fails on values of shape {tuple(outputs.shape)} ({error}). {remedy}"
         ) from error
     if shape != outputs.shape:
-        raise ValueError(
-            f"The likelihood maps {tuple(outputs.shape)} values to the shape {tuple(shape)}. {remedy}"
-        )
+        raise ValueError(f"The likelihood maps {tuple(outputs.shape)} values to the shape {tuple(shape)}. {remedy}")

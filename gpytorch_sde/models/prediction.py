@@ -25,9 +25,7 @@ def named_columns(data: Any, names: Sequence[str] | None, what: str) -> Any:
         return data
     columns = {str(label): label for label in data.columns}
     if missing := [name for name in names if name not in columns]:
-        raise ValueError(
-            f"{what} lacks the columns {missing}; it has {list(columns)}. Rename them, or pass an array."
-        )
+        raise ValueError(f"{what} lacks the columns {missing}; it has {list(columns)}. Rename them, or pass an array.")
     return data[[columns[name] for name in names]]
 
 
@@ -86,10 +84,7 @@ class Prediction:
             noise = observations.noise(known_noise, 1)[0]
             noise = noise * (values.scale.square() if noise.dim() == 1 else values.scale.outer(values.scale))
             if observations.linear and not isinstance(states, Tensor):
-                matrix, centre = (
-                    values.scale[:, None] * observations.matrix,
-                    values.to_user(observations.emit(mean)),
-                )
+                matrix, centre = (values.scale[:, None] * observations.matrix, values.to_user(observations.emit(mean)))
                 self._law = GaussianMixture(centre[None], noise, (matrix @ covariance * matrix).sum(-1))
                 self._linear = matrix, mean
             else:

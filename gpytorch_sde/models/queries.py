@@ -1,10 +1,10 @@
-"""Smoothing and simulating one record: windows, future controls, and the change of units."""
+"""Smoothing and simulating one record: windows, tails, and the change of units."""
 
 from __future__ import annotations
 
 import math
 import warnings
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import torch
 from torch import Tensor
@@ -17,19 +17,18 @@ from ..drift.samples import DriftSamples, mirrored_normal
 from ..marginals.smoothing import SmoothingMarginal
 from ..marginals.system import System
 from ..numerics.linalg import inverse_root
-from .prediction import named_columns, require_room_for_paths
+from .arguments import Controls, describe, show
+from .prediction import require_room_for_paths
 from .rollout import DivergenceWarning, rollout
 
 if TYPE_CHECKING:
     from .gpsde import GPSDE
 
-Controls = tuple[Tensor, Tensor]  # times and values, in the user's units
 
 _SHORTEST_TAIL = 48  # observations
 _FORGOTTEN = 0.02  # posterior standard deviations
 _ROWS_AT_ONCE = 4096
 _QUERIES_AT_ONCE = 16384
-_SPLINE_MEMORY = 32  # earlier samples than these have no effect on a cubic spline in float64
 
 
 def _windows(series: TimeSeries, length: int | None) -> list[tuple[int, int]]:
@@ -44,9 +43,7 @@ def _windows(series: TimeSeries, length: int | None) -> list[tuple[int, int]]:
     return [(observed[start] if start else 0, observed[start + length - 1] + 1) for start in starts]
 
 
-def smoothed_moments(
-    model: GPSDE, system: System, series: TimeSeries, times: Tensor
-) -> tuple[Tensor, Tensor]:
+def smoothed_moments(model: GPSDE, system: System, series: TimeSeries, times: Tensor) -> tuple[Tensor, Tensor]:
     """Standardised state means and covariances at encoded times that lie within the record."""
     windows = _windows(series, model.marginal.window)
     first, stop = torch.tensor(windows, device=times.device).unbind(-1)
@@ -101,55 +98,21 @@ def earlier_moments(model: GPSDE, system: System, series: TimeSeries, times: Ten
     return posterior.moments((times - earliest) / unit, torch.zeros_like(times, dtype=torch.long))[:2]
 
 
-def show(axis: TimeAxis, time: Tensor | float) -> str:
-    return str(axis.decode(torch.as_tensor(time, dtype=torch.float64).reshape(1))[0])
-
-
-def describe(series: TimeSeries) -> str:
-    return "the record" if series.name is None else f"record {series.name!r}"
-
-
-def future_controls(
-    model: GPSDE, axis: TimeAxis, times: Tensor, controls: Any, control_times: Any, series: TimeSeries | None
-) -> Controls | None:
-    """The record's own controls, followed by the given ones, checked to reach the last of ``times``."""
-    if model.control_dim == 0:
-        if controls is not None or control_times is not None:
-            raise ValueError("controls were given, but the model has none. Leave them out.")
-        return None
-    parts: list[Controls] = []
-    if series is not None and series.controls is not None and series.control_times is not None:
-        recent = max(int(torch.searchsorted(series.control_times, series.end)) - _SPLINE_MEMORY, 0)
-        parts.append((series.control_times[recent:], series.controls[recent:]))
-    if controls is not None:
-        clock = times if control_times is None else axis.encode(control_times, "control_times").to(times)
-        names = model.control_names or (None if series is None else series.control_names)
-        given = TimeSeries(clock, torch.zeros_like(clock), named_columns(controls, names, "controls"))
-        if given.controls is None or given.control_times is None or given.control_dim != model.control_dim:
-            raise ValueError(
-                f"controls has {given.control_dim} columns, but the model has {model.control_dim} controls."
-            )
-        if series is None and given.control_times[0] > times.min():
-            raise ValueError(
-                f"The controls begin after {show(axis, times.min())}. Give one at that time or earlier."
-            )
-        parts = [
-            (old[old < given.control_times[0]], values[old < given.control_times[0]]) for old, values in parts
-        ]
-        parts.append((given.control_times, given.controls))
-    elif control_times is not None:
-        raise ValueError("control_times was given without controls. Give both.")
-    if not parts or parts[-1][0][-1] < times.max():
-        known = f"end at {show(axis, parts[-1][0][-1])}" if parts else "were not given"
-        raise ValueError(
-            f"The model needs its {model.control_dim} controls up to {show(axis, times.max())}, but they {known}. "
-            "Pass controls= with a row for each time, or with control_times= that reach that far."
-        )
-    return torch.cat([part[0] for part in parts]), torch.cat([part[1] for part in parts])
-
-
-def draw_states(mean: Tensor, covariance: Tensor, count: int, generator: torch.Generator) -> Tensor:
-    return mean + mirrored_normal(count, mean.shape, generator) @ torch.linalg.cholesky(covariance).mT
+def continue_record(
+    model: GPSDE,
+    system: System,
+    series: TimeSeries,
+    times: Tensor,
+    controls: Controls | None,
+    count: int,
+    generator: torch.Generator,
+) -> tuple[Tensor, Tensor]:
+    """:func:`simulate_paths` from draws of the state at the record's last observation."""
+    require_room_for_paths(count, len(times), model.state_dim + model.obs_dim)
+    with torch.no_grad():
+        mean, covariance = final_moments(model, system, series)
+    states = mean + mirrored_normal(count, mean.shape, generator) @ torch.linalg.cholesky(covariance).mT
+    return simulate_paths(model, system, states, series.end, times, series.axis, controls, generator)
 
 
 def simulate_paths(
@@ -180,16 +143,15 @@ def simulate_paths(
     drift = DriftSamples(system.drift, model.response, len(states), generator)
     spread = system.drift.region()[1][: model.state_dim]
     jacobian, keep = system.drift.typical_jacobian(), torch.isin(grid, wanted)
-    paths, diverged = rollout(
-        drift, jacobian, system.diffusion, states, grid, keep, control_at, spread, generator
-    )
+    paths, diverged = rollout(drift, jacobian, system.diffusion, states, grid, keep, control_at, spread, generator)
     lost = ~diverged.isnan()
     if lost.any():
+        first = show(axis, start + unit * diverged[lost].min())
         warnings.warn(
-            f"{int(lost.sum())} of {len(lost)} paths diverged, the first at {show(axis, start + unit * diverged[lost].min())}. "
+            f"{int(lost.sum())} of {len(lost)} paths diverged, the first at {first}. "
             "They are marked in .diverged and dominate .mean and .stddev from there on. Read quantiles instead, "
             "forecast less far, or fit with stable=True.",
             DivergenceWarning,
-            stacklevel=3,
+            stacklevel=2,
         )
     return paths[:, place], lost

@@ -16,9 +16,7 @@ def restored_on_failure(candidates: Iterable[Any]) -> Iterator[None]:
     """If the block raises, give any modules among these back their values, types, modes and attributes."""
     roots = [candidate for candidate in candidates if isinstance(candidate, torch.nn.Module)]
     modules = [module for root in roots for module in root.modules()]
-    attributes = [
-        {k: v.copy() if isinstance(v, dict | list) else v for k, v in vars(m).items()} for m in modules
-    ]
+    attributes = [{k: v.copy() if isinstance(v, dict | list) else v for k, v in vars(m).items()} for m in modules]
     tensors = [tensor for root in roots for tensor in (*root.parameters(), *root.buffers())]
     values = [(tensor.detach().clone(), tensor.requires_grad) for tensor in tensors]
     try:

@@ -44,13 +44,9 @@ class ExponentialStep:
         self.combine = torch.cat(
             [flow, h * (one - 3 * two + 4 * three), h * (2 * two - 4 * three), h * (4 * three - two)]
         )
-        noise = transitions(jacobian[None], diffusion, jacobian.new_tensor([h / 2]), jacobian.new_ones(1))[1][
-            0, 0
-        ]
+        noise = transitions(jacobian[None], diffusion, jacobian.new_tensor([h / 2]), jacobian.new_ones(1))[1][0, 0]
         root = torch.linalg.cholesky(noise + 1e-14 * noise * eye_like(noise)).mT
-        self.noise_root = torch.cat(
-            [torch.cat([root, root @ self.half_flow], 1), torch.cat([0 * root, root], 1)]
-        )
+        self.noise_root = torch.cat([torch.cat([root, root @ self.half_flow], 1), torch.cat([0 * root, root], 1)])
         self.noise_scale = self.noise_root[:, dim:].norm(dim=0)
 
     def __call__(self, drift: Drift, x: Tensor, controls: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
@@ -67,9 +63,7 @@ class ExponentialStep:
         ahead = torch.addmm(free, first, self.half_gain)
         second = rest(ahead + middle, 1)
         third = rest(torch.addmm(free + middle, second, self.half_gain), 1)
-        fourth = rest(
-            torch.addmm(torch.addmm(end, ahead, self.half_flow), 2 * third - first, self.half_gain), 2
-        )
+        fourth = rest(torch.addmm(torch.addmm(end, ahead, self.half_flow), 2 * third - first, self.half_gain), 2)
         inner = second + third
         error = 2 * (first + fourth - inner).detach() @ self.half_gain
         return torch.addmm(end, torch.cat([x, first, inner, fourth], -1), self.combine), error
@@ -112,9 +106,7 @@ def rollout(
     longest = min(times[-1] - times[0], 1 / max(float(spectral_radius(jacobian)), 1e-300))
     smallest = _SMALLEST_STEP * min(longest, max(grid.diff().tolist(), default=0.0))
     path = [states] if keep[0] else []
-    for start, end, polynomial, wanted in zip(
-        times, times[1:], coefficients.unbind(), keep[1:].tolist(), strict=False
-    ):
+    for start, end, polynomial, wanted in zip(times, times[1:], coefficients.unbind(), keep[1:].tolist(), strict=False):
         done = 0.0
         while done < 1 - 1e-9:
             fraction = (1 - done) / max(math.ceil((1 - done) * (end - start) / longest - 1e-6), 1)

@@ -98,9 +98,7 @@ def _read(path: str | os.PathLike[str]) -> dict[str, Any]:
             if (member := archive.testzip()) is not None:
                 raise zipfile.BadZipFile(f"{member} fails its checksum")
     except Exception as error:
-        raise ValueError(
-            f"{label} is truncated or damaged. Copy it again, or save the model again."
-        ) from error
+        raise ValueError(f"{label} is truncated or damaged. Copy it again, or save the model again.") from error
     try:
         contents = torch.load(io.BytesIO(data), map_location="cpu", weights_only=True)
     except Exception as error:

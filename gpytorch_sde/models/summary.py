@@ -44,9 +44,7 @@ def _table(rows: Sequence[str], columns: Sequence[str], values: Iterable[Tensor]
     cells += [[name, *(f"{x:.3g}" for x in row.tolist())] for name, row in zip(rows, values, strict=True)]
     first, *rest = (max(map(len, column)) for column in zip(*cells, strict=True))
     return [
-        "  "
-        + row[0].ljust(first)
-        + "".join(cell.rjust(size + 2) for cell, size in zip(row[1:], rest, strict=True))
+        "  " + row[0].ljust(first) + "".join(cell.rjust(size + 2) for cell, size in zip(row[1:], rest, strict=True))
         for row in cells
     ]
 

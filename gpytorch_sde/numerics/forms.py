@@ -12,9 +12,7 @@ class _Forms(torch.autograd.Function):
     """Four products of size ``n x M x M`` in all, where autograd would take six."""
 
     @staticmethod
-    def forward(
-        ctx: Any, cross: Tensor, whiten: Tensor, weights: Tensor, matrix: Tensor
-    ) -> tuple[Tensor, Tensor]:
+    def forward(ctx: Any, cross: Tensor, whiten: Tensor, weights: Tensor, matrix: Tensor) -> tuple[Tensor, Tensor]:
         features = cross @ whiten
         ctx.save_for_backward(features, whiten, weights, matrix)
         return features @ weights, (features @ matrix).mul_(features).sum(-1)
@@ -36,9 +34,7 @@ class _Forms(torch.autograd.Function):
         )
 
 
-def linear_and_quadratic(
-    cross: Tensor, whiten: Tensor, weights: Tensor, matrix: Tensor
-) -> tuple[Tensor, Tensor]:
+def linear_and_quadratic(cross: Tensor, whiten: Tensor, weights: Tensor, matrix: Tensor) -> tuple[Tensor, Tensor]:
     """With ``F = cross @ whiten``: ``F @ weights`` (``G x n x k``) and the diagonal of ``F @ matrix @ F'`` (``G x n``).
 
     :param cross: ``G x n x M``.

@@ -12,9 +12,7 @@ from .linalg import eye_like, spectral_radius, symmetrize
 _SERIES_RADIUS = 2.0
 
 
-def transitions(
-    jacobian: Tensor, diffusion: Tensor, duration: Tensor, fractions: Tensor
-) -> tuple[Tensor, Tensor]:
+def transitions(jacobian: Tensor, diffusion: Tensor, duration: Tensor, fractions: Tensor) -> tuple[Tensor, Tensor]:
     """Transition matrices and noise covariances over several fractions of each duration.
 
     One Taylor series serves all fractions. Long durations are halved until it converges quickly and are
@@ -48,9 +46,7 @@ def transitions(
     steps = torch.arange(1, order + 2, dtype=fractions.dtype, device=fractions.device)
     weights = (fractions[:, None] / steps).cumprod(-1)
     shifted = torch.cat([torch.ones_like(weights[:, :1]), weights[:, :-1]], -1)
-    both = (torch.cat([shifted, weights]) @ stacked.flatten(1)).reshape(
-        2, len(fractions), count, dim, 2 * dim
-    )
+    both = (torch.cat([shifted, weights]) @ stacked.flatten(1)).reshape(2, len(fractions), count, dim, 2 * dim)
     flow = both[0, ..., :dim].transpose(0, 1).contiguous()
     covariance = both[1, ..., dim:].transpose(0, 1).contiguous()
     for _ in range(doublings):

@@ -39,9 +39,7 @@ class BlockTridiagonal:
             whiten = inverse_root(diagonal[1::2])
             coupling = whiten @ torch.cat([lower[0::2], lower[1::2].mT], -1)
             fill = coupling.mT @ coupling
-            diagonal = (
-                diagonal[0::2] - _extend(fill[:, :dim, :dim], 0, 1) - _extend(fill[:, dim:, dim:], 1, 0)
-            )
+            diagonal = diagonal[0::2] - _extend(fill[:, :dim, :dim], 0, 1) - _extend(fill[:, dim:, dim:], 1, 0)
             lower = -fill[:, dim:, :dim]
             self.levels.append((size, whiten, coupling))
         size = len(diagonal)
@@ -87,9 +85,7 @@ class BlockTridiagonal:
         dense = (self.top.mT @ self.top).reshape(size, dim, size, dim)
         diagonal, lower = dense[index, :, index], dense[index[1:], :, index[:-1]]
         for size, whiten, coupling in reversed(self.levels):
-            pair = torch.cat(
-                [torch.cat([diagonal[:-1], lower.mT], -1), torch.cat([lower, diagonal[1:]], -1)], -2
-            )
+            pair = torch.cat([torch.cat([diagonal[:-1], lower.mT], -1), torch.cat([lower, diagonal[1:]], -1)], -2)
             gain = whiten.mT @ coupling
             cross = -gain @ pair
             diagonal = _interleave(diagonal, whiten.mT @ whiten - cross @ gain.mT, size)

@@ -7,11 +7,4 @@ from .diagnostics import plot_calibration, plot_history
 from .dynamics import plot_drift, plot_phase_portrait
 from .trajectories import plot_prediction, plot_state
 
-__all__ = [
-    "plot_calibration",
-    "plot_drift",
-    "plot_history",
-    "plot_phase_portrait",
-    "plot_prediction",
-    "plot_state",
-]
+__all__ = ["plot_calibration", "plot_drift", "plot_history", "plot_phase_portrait", "plot_prediction", "plot_state"]

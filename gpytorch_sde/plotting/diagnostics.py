@@ -39,9 +39,7 @@ def plot_history(model: GPSDE, *, ax: Axes | None = None) -> Axes:
     """
     check_model(model)
     if not model.history:
-        raise ValueError(
-            "The model has no history. fit_gpsde records one; in your own loop, plot your losses."
-        )
+        raise ValueError("The model has no history. fit_gpsde records one; in your own loop, plot your losses.")
     ax, first = axes(ax, (7.0, 3.6)), 1
     for index, (stage, group) in enumerate(groupby(model.history, key=lambda entry: entry["stage"])):
         entries = list(group)
@@ -53,14 +51,7 @@ def plot_history(model: GPSDE, *, ax: Axes | None = None) -> Axes:
             ax.axvline(first - 0.5, color="0.75", linewidth=0.7, zorder=0)
         place, caption = (first - 0.5, 0.0), f"{stage}: {entries[-1]['bound']:.5g}"
         ax.annotate(
-            caption,
-            place,
-            (3, 4),
-            ax.get_xaxis_transform(),
-            "offset points",
-            rotation=90,
-            size="x-small",
-            color="0.35",
+            caption, place, (3, 4), ax.get_xaxis_transform(), "offset points", rotation=90, size="x-small", color="0.35"
         )
         first += len(entries)
     sizes = [max(abs(entry[key]) for key in _TERMS) for entry in model.history]

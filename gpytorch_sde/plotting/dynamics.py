@@ -11,6 +11,7 @@ from torch import Tensor
 
 from ..analysis.arguments import check_level, check_model, one_control, state_box
 from ..analysis.equilibria import FixedPoint, fixed_points
+from ..models.arguments import read_points
 from ..models.gpsde import GPSDE
 from ..models.summary import state_names
 from .canvas import INK, array, axes, legend, position
@@ -25,16 +26,7 @@ _SURE = 0.95  # an equilibrium that is less probable has its probability written
 
 def _mark(ax: Axes, point: FixedPoint, place: Sequence[float], errors: Sequence[float | None]) -> None:
     kind = point.kind.split()[0]
-    ax.errorbar(
-        place[0],
-        place[1],
-        xerr=errors[0],
-        yerr=errors[1],
-        fmt="none",
-        ecolor=_FIXED,
-        elinewidth=1.3,
-        zorder=5,
-    )
+    ax.errorbar(place[0], place[1], xerr=errors[0], yerr=errors[1], fmt="none", ecolor=_FIXED, elinewidth=1.3, zorder=5)
     face, marker = _FIXED if point.stable else "white", "D" if kind == "saddle" else "o"
     hidden = "_" * (kind in ax.get_legend_handles_labels()[1])  # one entry in the legend for each kind
     ax.plot(*place, marker, ms=7, mec=_FIXED, mfc=face, mew=1.5, label=hidden + kind, zorder=6)
@@ -71,9 +63,7 @@ def plot_drift(
     check_model(model)
     check_level(level)
     if model.state_dim != 1:
-        raise ValueError(
-            f"plot_drift needs one state, and the model has {model.state_dim}. Use plot_phase_portrait."
-        )
+        raise ValueError(f"plot_drift needs one state, and the model has {model.state_dim}. Use plot_phase_portrait.")
     points, box = fixed_points(model, controls, bounds=bounds), state_box(model, bounds)
     grid = box[0] + (box[1] - box[0]) * torch.linspace(0, 1, _CURVE_POINTS).to(box)[:, None]
     drift = model.predict_drift(grid, controls)
@@ -87,9 +77,7 @@ def plot_drift(
     ax.axhline(0, color="0.6", linewidth=0.7, zorder=1)
     for point in points:
         _mark(ax, point, (float(point.location), 0.0), (float(_two_deviations(point)), None))
-    ax.set(
-        xlabel=name, ylabel=f"drift of {name}" + " per second" * bool(model.clock_time), xlim=(x[0], x[-1])
-    )
+    ax.set(xlabel=name, ylabel=f"drift of {name}" + " per second" * bool(model.clock_time), xlim=(x[0], x[-1]))
     legend(ax)
     return ax
 
@@ -122,7 +110,7 @@ def plot_phase_portrait(
     shown = [position(state, names, "states") for state in states]
     if len(shown) != 2 or shown[0] == shown[1]:
         raise ValueError(f"states={states!r} is not a plane. Give two different states.")
-    centre = box.mean(0) if through is None else model._points(through, model.state_dim, "through")
+    centre = box.mean(0) if through is None else read_points(model, through, model.state_dim, "through")
     if centre.dim() != 1:
         raise ValueError(f"through has shape {tuple(centre.shape)}. Give one state.")
     x, y = np.linspace(array(box[0, shown]), array(box[1, shown]), _GRID_POINTS).T

@@ -22,20 +22,12 @@ _ABOVE = {"loc": "lower right", "bbox_to_anchor": (1, 1), "ncols": 4, "frameon":
 
 def _check(prediction: Any, level: float) -> None:
     if not isinstance(prediction, Prediction):
-        raise TypeError(
-            f"prediction is a {type(prediction).__name__}. Give what forecast, smooth or simulate returns."
-        )
+        raise TypeError(f"prediction is a {type(prediction).__name__}. Give what forecast, smooth or simulate returns.")
     check_level(level)
 
 
 def _band(
-    ax: Axes,
-    prediction: Prediction,
-    mean: Tensor,
-    limits: Tensor,
-    level: float,
-    label: str | None,
-    color: Any,
+    ax: Axes, prediction: Prediction, mean: Tensor, limits: Tensor, level: float, label: str | None, color: Any
 ) -> None:
     times = time_coordinates(prediction.times)
     order = np.argsort(times, kind="stable")
@@ -77,25 +69,14 @@ def plot_prediction(
         or series.axis.decode(series.times[:1]).dtype.kind != prediction.times.dtype.kind
     ):
         found = repr(series) if isinstance(series, TimeSeries) else f"a {type(series).__name__}"
-        raise ValueError(
-            f"series is {found}. Give a TimeSeries with the channels {names} and the same kind of time."
-        )
+        raise ValueError(f"series is {found}. Give a TimeSeries with the channels {names} and the same kind of time.")
     ax = axes(ax, _SIZE)
     with torch.no_grad():
         limits = prediction.quantile([(1 - level) / 2, (1 + level) / 2])[..., index]
     _band(ax, prediction, prediction.mean[:, index], limits, level, label, color)
     if series is not None:
         times, size = time_coordinates(series.axis.decode(series.times)), 5 if len(series) < 200 else 3
-        ax.plot(
-            times,
-            array(series.values[:, index]),
-            ".",
-            color=INK,
-            ms=size,
-            mew=0.5,
-            label="observed",
-            zorder=4,
-        )
+        ax.plot(times, array(series.values[:, index]), ".", color=INK, ms=size, mew=0.5, label="observed", zorder=4)
     ax.set_ylabel(names[index])
     label_time(ax, prediction.times, prediction.time_name)
     legend(ax, **_ABOVE)

@@ -1,0 +1,95 @@
+"""The choices that a fit makes against the bound, which favours the next observation and the larger model."""
+
+from __future__ import annotations
+
+import math
+from contextlib import suppress
+
+import torch
+
+from ..marginals.gauss_markov import GaussMarkov
+from . import edits
+from .gp_stage import GP_GAIN, TOLERANCE, GPStage
+from .newton import FAILURES
+from .setup import NOISE_FLOOR
+from .state import snapshot
+from .workspace import Result
+
+HORIZON, LONG_HORIZON = 100, 400  # typical gaps
+_CLEARLY_WORSE = 1.05
+_DECAYS = (1.0, 3.0, 8.0, 20.0, 50.0)  # e-foldings per long horizon
+
+
+def drop_idle_controls(stage: GPStage, linear: Result) -> Result:
+    """Set a control's weights in the affine mean to zero if the Bayesian information criterion prefers that.
+
+    A chance gain into a lightly damped mode would else ring through every forecast.
+    """
+    work = stage.work
+    price = 0.5 * stage.model.state_dim * math.log(max(work.count, 1))
+    for control in range(stage.model.control_dim):
+        work.return_to(linear)
+        edits.pin_control(stage.model, control)
+        with suppress(*FAILURES):
+            without = stage.refit_linear(linear.paths, 2)
+            if without.bound > linear.bound - 8 * price:
+                without = stage.refit_linear(without.paths)
+                linear = without if without.bound > linear.bound - price else linear
+    return linear
+
+
+def release_noise(stage: GPStage, coarse: Result, linear: Result | None) -> Result:
+    """Take the floor from under the noise, and keep the outcome unless it forecasts clearly worse.
+
+    :param coarse: The fit under the floor, which the model holds.
+    :param linear: The affine fit that it came from, if there was one.
+    """
+    work, model = stage.work, stage.model
+    values = torch.cat([record.values for record in work.records])
+    varying = (values - values.nanmean(0)).abs().nan_to_num().amax(0) > 1e-6 * model.scaling.values.scale
+    if (model.likelihood.task_noises[varying] > 1.5 * edits.noise_floor(model)).all():
+        edits.set_noise_floor(model, NOISE_FLOOR)
+        return coarse._replace(state=snapshot(model))
+    with suppress(*FAILURES):
+        limit = _CLEARLY_WORSE * work.lookahead(coarse.paths, HORIZON).error
+
+        def still_good(paths: list[GaussMarkov]) -> bool:
+            return work.lookahead(paths, HORIZON).error <= limit
+
+        if linear is not None and stage.linear is model and coarse.bound < linear.bound + GP_GAIN:
+            work.return_to(linear)  # a nonlinearity that was lost in the coarse noise may show now
+            edits.set_noise_floor(model, NOISE_FLOOR)
+            fine = stage.with_gp(stage.refit_linear(linear.paths))
+        else:
+            decay = edits.slowest_decay(model) if stage.linear is stage.loose else 0.0
+            edits.set_noise_floor(model, NOISE_FLOOR)
+            newton = stage.newton(model, coarse.paths)
+            fine = work.run("gp, free noise", newton, stage.max_iterations, TOLERANCE, still_good)
+            fine = stage.kept_stable(fine, decay) if still_good(fine.paths) else fine
+        if still_good(fine.paths):
+            return fine
+    work.return_to(coarse)
+    return coarse
+
+
+def best_damped(stage: GPStage, linear: Result) -> Result:
+    """Of ever more damped affine fits, and the best of them with a GP, the one that forecasts best far ahead."""
+    work, scored = stage.work, []
+    work.return_to(linear)
+    own = edits.slowest_decay(stage.model)
+    for decay in dict.fromkeys(max(rate / LONG_HORIZON, own) for rate in _DECAYS):
+        work.return_to(linear)
+        with suppress(*FAILURES):
+            edits.stabilize(stage.model, decay)
+            damped = stage.refit_linear(linear.paths)
+            result = stage.without_gp(damped)
+            scored.append((work.lookahead(result.paths, LONG_HORIZON).error, result, damped))
+    if not scored:
+        raise torch.linalg.LinAlgError("No stable affine fit gave a finite bound.")
+    error, best, damped = min(scored, key=lambda entry: entry[0])
+    with suppress(*FAILURES):
+        result = stage.with_gp(damped, rotate=False)
+        if work.lookahead(result.paths, LONG_HORIZON).error < error:
+            best = result
+    work.return_to(best)
+    return best
