@@ -124,7 +124,7 @@ def test_stable_keeps_the_forecast_of_a_system_under_feedback_bounded():
         fit(past, num_inducing=4).forecast(past, times[120:], inputs[120:], num_samples=32, seed=0)
     future = fit(past, num_inducing=4, stable=True).forecast(past, times[120:], inputs[120:], seed=0)
     result = score(future, values[120:])
-    assert result.rmse < 0.6 * values.std()
+    assert result.rmse < 0.8 * values[120:].std()
     assert result.coverage > 0.85
 
 

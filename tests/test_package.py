@@ -13,7 +13,7 @@ from matplotlib import pyplot
 import gpytorch_sde
 
 ROOT = Path(__file__).parents[1]
-LAYERS = "numerics data drift likelihoods marginals models mlls fitting analysis plotting".split()  # noqa: SIM905
+LAYERS = ["numerics", "data", "drift", "likelihoods", "marginals", "models", "mlls", "fitting", "analysis", "plotting"]
 SNIPPET = re.compile(r"^```python\n(.*?)^```", re.S | re.M)
 PAGES = [
     page for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))] if SNIPPET.search(page.read_text("utf-8"))

@@ -25,11 +25,8 @@ _WANDER = 200 / 9
 
 
 def _statistics(system: System, path: GaussMarkov) -> list[Tensor]:
-    reduced, precision = (
-        Reduced(system, Design(system, path), linearize(system, path), Columns(), []),
-        system.precision,
-    )
-    spread = reduced.design.gram(reduced.design.slope_products(), precision)
+    reduced = Reduced(system, Design(system, path), linearize(system, path), Columns(), [])
+    spread = reduced.design.gram(reduced.design.slope_products(), system.precision)
     return [reduced.hessian() + spread, reduced.basis_change()]
 
 

@@ -13,7 +13,7 @@ from .gp_stage import GP_GAIN, TOLERANCE, GPStage
 from .newton import FAILURES
 from .setup import NOISE_FLOOR
 from .state import snapshot
-from .workspace import Result
+from .workspace import ABANDONED, Result
 
 HORIZON, LONG_HORIZON = 100, 400  # typical gaps
 _CLEARLY_WORSE = 1.05
@@ -65,8 +65,8 @@ def release_noise(stage: GPStage, coarse: Result, linear: Result | None) -> Resu
             edits.set_noise_floor(model, NOISE_FLOOR)
             newton = stage.newton(model, coarse.paths)
             fine = work.run("gp, free noise", newton, stage.max_iterations, TOLERANCE, still_good)
-            fine = stage.kept_stable(fine, decay) if still_good(fine.paths) else fine
-        if still_good(fine.paths):
+            fine = fine if fine.reason == ABANDONED else stage.kept_stable(fine, decay)
+        if fine.reason != ABANDONED and still_good(fine.paths):
             return fine
     work.return_to(coarse)
     return coarse

@@ -159,8 +159,7 @@ def _train(
     try:
         if isinstance(model.marginal, SmoothingMarginal):
             stages = Stages(model, records, bar, steps or _NEWTON_STEPS)
-            converged = stages.fit(generator, stable) if fresh else stages.resume(unfinished)
-            model.stop_reason = "converged" if converged else "max_iterations"
+            model.stop_reason = stages.fit(generator, stable) if fresh else stages.resume(unfinished)
         else:
             steps = steps or _ADAM_STEPS
             if fresh:

@@ -104,7 +104,7 @@ class GPStage:
             return self._given_prior(linear)
         paths = self.rotated(linear.paths) if rotate else linear.paths
         decay, gain = edits.slowest_decay(self.model), self._screen(paths)
-        if gain < GP_GAIN and not linear.converged:  # the starts were only run far enough to compare them
+        if gain < GP_GAIN and linear.reason == "max_iterations":  # the starts were only run far enough to compare them
             linear = self.refit_linear(paths, self.max_iterations)
             paths, decay, gain = linear.paths, edits.slowest_decay(self.model), self._screen(linear.paths)
         if gain < GP_GAIN:
@@ -140,7 +140,7 @@ class GPStage:
         newton = self._tightened(self.newton(self.loose, paths, first_step=0.0))
         if self.loose is not self.model:
             return self.train("gp", newton)
-        return self.train("gp", newton, 1)._replace(converged=linear.converged)
+        return self.train("gp", newton, 1)._replace(reason=linear.reason)
 
     def _given_prior(self, linear: Result) -> Result:
         """Train a drift whose mean is given: from the affine fit's states, or from those that the mean implies."""
@@ -168,16 +168,12 @@ class GPStage:
         A state whose own drift is linear has next to none already, and would tie the others to paths that
         are still wrong.
         """
-        module = self.loose.diffusion_module
-        floor = module.floor.clone()
-        try:
-            module.floor.fill_(_EVEN_DIFFUSION)
-            paths = linear_paths(self.work, self.loose, [path.knots for path in paths])
-            paths = self.train("gp, even diffusion", self.newton(self.loose, paths), 20, 200 * TOLERANCE).paths
-            root = torch.linalg.cholesky(module().detach())
-        finally:
-            module.floor.copy_(floor)
-        module.set(root)
+        module = copy.deepcopy(self.loose.diffusion_module)
+        module.floor.fill_(_EVEN_DIFFUSION)
+        even = _variant(self.loose, diffusion_module=module)
+        paths = linear_paths(self.work, even, [path.knots for path in paths])
+        paths = self.train("gp, even diffusion", self.newton(even, paths), 20, 200 * TOLERANCE).paths
+        self.loose.diffusion_module.set(torch.linalg.cholesky(module().detach()))
         return paths
 
     def _tightened(self, newton: Newton) -> Newton:

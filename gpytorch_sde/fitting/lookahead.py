@@ -19,6 +19,7 @@ from .subspace import resample
 
 _ORIGINS = 24
 _PATHS = 8
+_LOOSENESS = 4.0  # the score need not be precise
 _MOST_CALLS = 200  # of the drift, per grid step
 _WORST = 5.0  # standard deviations; a diverged path counts as this far off
 
@@ -58,7 +59,16 @@ def lookahead(system: System, path: GaussMarkov, horizon: int) -> list[Tensor]:
     steps = torch.arange(horizon + 1, device=index.device)
     spread, jacobian = system.drift.region()[1][: states.size(-1)], system.drift.typical_jacobian()
     paths, _ = rollout(
-        drift, jacobian, system.diffusion, states, grid.step * steps.double(), steps > 0, controls, spread, generator
+        drift,
+        jacobian,
+        system.diffusion,
+        states,
+        grid.step * steps.double(),
+        steps > 0,
+        controls,
+        spread,
+        generator,
+        _LOOSENESS,
     )
     errors = (
         system.observations.emit(paths).unflatten(0, (_PATHS, _ORIGINS)) - grid.values[origins[:, None] + steps[1:]]

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
@@ -31,6 +32,7 @@ _SHORTEST_INTERVAL = 1 / 3  # of the typical gap; the data say little of modes t
 _SMALLEST_LOG_DIFFUSION = -8.0
 _ATTEMPTS = 7
 _PATIENCE = 5
+_FEWEST_VALUES = 200  # for tolerances: a hundredth of a nat matters to no data set
 
 
 @dataclass
@@ -199,9 +201,9 @@ class Newton:
         hessian = hessian + torch.diag(torch.cat([prior, gradient[len(prior) :].abs() / radius]))
         metric = torch.block_diag(metric, torch.diag(0.01 * self.count / radius.square()))
         # Only the priors pull along a change of basis, and following them is slow and gains nothing.
-        hidden = hidden_directions(system)[
-            :, : None if self.model.diffusion_module.raw_lower is not None and self.columns.diffusion else 0
-        ]
+        hidden = hidden_directions(system)
+        if self.model.diffusion_module.raw_lower is None or not self.columns.diffusion:
+            hidden = hidden[:, :0]  # the form of the diffusion ties the basis down
         return hessian, gradient, metric, keeping_basis(hidden, moves)
 
     def _radius(self, parameter: Tensor) -> Tensor:
@@ -230,9 +232,8 @@ class Newton:
 
         def follow(path: GaussMarkov, sites: Sites) -> GaussMarkov:
             size = torch.full_like(path.knots.batch.span, self.size)
-            return advance(
-                system, path, size, (point.system, sites), 1 if self.mean_only and system.observations.linear else 2
-            )
+            passes = 1 if self.mean_only and system.observations.linear else 2
+            return advance(system, path, size, (point.system, sites), passes)
 
         paths = self.share.together(lambda: list(map(follow, point.paths, point.sites)))
         if with_rprop:
@@ -241,6 +242,7 @@ class Newton:
 
     def step(self) -> bool:
         """Try ever more cautious steps until one raises the bound. Returns whether one did."""
+        self.promised = math.inf  # the most that a step which could be evaluated should have gained
         try:
             hessian, gradient, metric, allowed = self._model_system()
         except FAILURES:
@@ -250,11 +252,12 @@ class Newton:
                 root = torch.linalg.cholesky(allowed.mT @ (hessian + self.damping * metric) @ allowed)
                 step = -allowed @ torch.cholesky_solve(allowed.mT @ gradient[:, None], root)[:, 0]
                 trial = self._propose(step, with_rprop=attempt == 0)
+                self.promised = -0.5 * float(gradient @ step) if self.promised == math.inf else self.promised
             except FAILURES:
                 trial = None
             if trial is not None and trial.bound >= self.point.bound:
                 if attempt == 0:
-                    as_promised = trial.bound - self.point.bound > -0.25 * float(gradient @ step)
+                    as_promised = trial.bound - self.point.bound > 0.5 * self.promised
                     self.damping = max(self.damping * (0.4 if as_promised else 1.5), 1e-6)
                     self.size = min(1.0, 2 * self.size)
                 elif attempt == 1:
@@ -288,21 +291,19 @@ class Newton:
         paths = self.share.together(lambda: [restart(system, path) for path in self.point.paths])
         return Newton(model, self.share, paths, self.held, inflation=inflation, first_step=0.1)
 
-    def run(self, iterations: int, tolerance: float, report: Callable[[], None]) -> bool:
-        """Step until the bound gains less than ``tolerance`` per observed value and step. Returns whether it did."""
+    def run(self, iterations: int, tolerance: float, report: Callable[[], None]) -> str:
+        """Step until the bound gains less than ``tolerance`` per observed value and step. Returns why it stopped."""
         patience = _PATIENCE if self.rprop.parameters else 1
+        enough = patience * tolerance * max(self.count, _FEWEST_VALUES)
         for _ in range(iterations):
             if not self.step():
                 self.damping, self.size = 1.0, 1.0
-                return True
+                return "converged" if self.promised < max(enough, 1.0) else "stalled"
             report()
             self.bounds.append(self.point.bound)
-            if (
-                len(self.bounds) > patience
-                and self.bounds[-1] - self.bounds[-1 - patience] < patience * tolerance * self.count
-            ):
-                return True
-        return False
+            if len(self.bounds) > patience and self.bounds[-1] - self.bounds[-1 - patience] < enough:
+                return "converged"
+        return "max_iterations"
 
 
 def _inflated(system: System, inflation: float) -> System:

@@ -58,8 +58,8 @@ class Stages:
         with torch.no_grad():
             return self.gp.linear._system(mean_only=True)
 
-    def fit(self, generator: torch.Generator, stable: bool) -> bool:
-        """Fit from scratch. Returns whether the last run converged."""
+    def fit(self, generator: torch.Generator, stable: bool) -> str:
+        """Fit from scratch. Returns why the last run stopped."""
         results, failures, own_mean = [], [], self.gp.linear is self.gp.loose
         for linear in islice(self._linear_fits(generator), _ATTEMPTS):
             try:
@@ -84,9 +84,9 @@ class Stages:
         if stable:  # Damping that the data did not ask for makes the model too sure of the far future.
             ratio = self.work.lookahead(result.paths, LONG_HORIZON).overconfidence
             edits.widen(self.model, max(ratio, 1.0), self.own_noise)
-        return result.converged
+        return result.reason
 
-    def resume(self, unfinished: bool) -> bool:
+    def resume(self, unfinished: bool) -> str:
         """Go on from the model's present parameters, on all the records at once.
 
         :param unfinished: Whether its fit was cut short, perhaps before the floor on the noise was released.
@@ -95,7 +95,7 @@ class Stages:
         if unfinished and self.own_noise and edits.noise_floor(self.model) >= _COARSE_NOISE:
             result = release_noise(self.gp, result, None)
         self._calibrate(result.paths)
-        return result.converged
+        return result.reason
 
     def _train_on(self, records: list[TimeSeries], stage: str) -> Result:
         self.work.use(records)

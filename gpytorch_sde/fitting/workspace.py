@@ -18,6 +18,8 @@ from .progress import Progress
 from .ranks import Share, cut, informative_values, rows_to_infer
 from .state import Snapshot, snapshot
 
+ABANDONED = "abandoned"
+
 _FIRST_ROWS = 2000  # a larger data set is first fitted on a subset of about this size
 _GROWTH = 6
 _SUBSET_WINDOW = 512
@@ -45,7 +47,7 @@ class Result(NamedTuple):
     paths: list[GaussMarkov]
     bound: float
     history: list[dict[str, Any]]
-    converged: bool
+    reason: str
 
 
 class Lookahead(NamedTuple):
@@ -78,10 +80,10 @@ class Workspace:
     ) -> Result:
         """Optimise, adding knots where the dynamics come to need them.
 
-        :param worthwhile: Asked now and then whether to go on.
+        :param worthwhile: Asked now and then whether to go on. If not, the result's reason is ``ABANDONED``.
         """
         self.newton, history = newton, self.model.history
-        before, converged = len(history), False
+        before, reason = len(history), "max_iterations"
 
         def report() -> None:
             history.append(self.progress.entry(stage, newton.point.terms))
@@ -89,15 +91,18 @@ class Workspace:
             if newton.model is self.model and not (newton.mean_only or newton.inflation):
                 self.progress.save()
 
-        while (left := iterations - (len(history) - before)) > 0:
-            converged = newton.run(min(left, _STEPS_BETWEEN_REFINEMENTS), tolerance, report)
-            if worthwhile is not None and not converged and not worthwhile(newton.point.paths):
+        for _ in range(iterations):  # a round without a step counts too, so that knots cannot change for ever
+            left = iterations - (len(history) - before)
+            reason = newton.run(min(left, _STEPS_BETWEEN_REFINEMENTS), tolerance, report)
+            stopped, bound = reason != "max_iterations", newton.point.bound
+            if worthwhile is not None and not stopped and not worthwhile(newton.point.paths):
+                reason = ABANDONED
                 break
-            bound = newton.point.bound
-            if not (newton.refine() and abs(newton.point.bound - bound) > 5 * tolerance * self.count) and converged:
+            moved = newton.refine() and abs(newton.point.bound - bound) > 5 * tolerance * self.count
+            if (stopped and not moved) or len(history) - before >= iterations:
                 break
         point = newton.point
-        return Result(newton.model, snapshot(newton.model), point.paths, point.without_prior, list(history), converged)
+        return Result(newton.model, snapshot(newton.model), point.paths, point.without_prior, list(history), reason)
 
     def return_to(self, result: Result) -> None:
         self.newton = None

@@ -79,6 +79,7 @@ def rollout(
     controls: Callable[[Tensor], Tensor],
     spread: Tensor,
     generator: torch.Generator,
+    looseness: float = 1.0,
 ) -> tuple[Tensor, Tensor]:
     """Simulate paths through a grid, between whose times the controls are at most cubic.
 
@@ -88,6 +89,7 @@ def rollout(
     :param states: The states at ``grid[0]`` (``S x D``).
     :param keep: The grid times to return (a mask).
     :param spread: The states' typical scale (``D``).
+    :param looseness: A factor on the error that a step may make.
     :return: States (``S x T x D``), and for each path the time at which it diverged, or NaN.
     """
     count, dim = states.shape
@@ -116,7 +118,7 @@ def rollout(
             allowed = torch.maximum(spread, states.detach().abs()) * (
                 _TOLERANCE + _NOISE_ALLOWANCE * (step.noise_scale / spread).max()
             )
-            ratio = (error / allowed).abs().amax(-1).nan_to_num(torch.inf, torch.inf)
+            ratio = (error / (looseness * allowed)).abs().amax(-1).nan_to_num(torch.inf, torch.inf)
             ratio = ratio if stopped is None else ratio.masked_fill(stopped, 0)
             worst = max(float(ratio.square().mean()) ** 0.5, float(ratio.max()) / _OUTLIER)
             if worst > 1:
