@@ -11,6 +11,12 @@ from oracles import LinearSDE
 from scipy.optimize import minimize
 
 from gpytorch_sde import TimeSeries, fit_gpsde, score
+from gpytorch_sde.fitting.linear import linear_paths
+from gpytorch_sde.fitting.progress import Progress
+from gpytorch_sde.fitting.screening import screen_kernels
+from gpytorch_sde.fitting.workspace import Workspace
+from gpytorch_sde.marginals.inference import ORDER
+from gpytorch_sde.marginals.knots import Knots
 
 STANDARD = torch.distributions.MultivariateNormal(torch.zeros(1), torch.eye(1))
 
@@ -136,3 +142,13 @@ def test_a_large_data_set_is_fitted_on_a_growing_subset_in_chunks():
     assert model.history[-1]["stage"] == "gp, 4,800 rows"
     np.testing.assert_allclose(model.predict_drift([-0.5, 0.5]).mean[:, 0], [0.5, -0.5], atol=0.06)
     assert model.diffusion.item() == pytest.approx(0.5, rel=0.05)
+
+
+def test_a_gp_gets_no_credit_for_what_the_affine_mean_can_explain():
+    times, values, inputs = spring(100)
+    records = [TimeSeries(times, values, inputs)]
+    model = fit(records, 2, num_inducing=16)
+    model.drift.mean_module.weights.data[:, 2] *= 0.9
+    work = Workspace(model, records, Progress(model, False, None))
+    paths = linear_paths(work, model, [Knots.of(batch, ORDER) for batch in work.batches])
+    assert screen_kernels(model, work.share, paths, work.drift_inputs(paths)) < 2

@@ -10,12 +10,11 @@ import torch
 from torch import Tensor
 
 from ..marginals.gauss_markov import GaussMarkov
-from ..marginals.sites import linearize
 from ..marginals.system import System
 from ..numerics.linalg import inverse_root, positive_part, symmetrize
-from .curvature import Columns, Reduced, hidden_directions, keeping_basis
+from .curvature import Reduced, hidden_directions, keeping_basis
 from .ranks import Share
-from .regression import Design, prior_precision
+from .regression import prior_precision
 
 _MEAN_ALONE = 0.1
 # Real systems do not hold their level exactly. A random walk that covers up to ten standard errors of the
@@ -25,7 +24,7 @@ _WANDER = 200 / 9
 
 
 def _statistics(system: System, path: GaussMarkov) -> list[Tensor]:
-    reduced = Reduced(system, Design(system, path), linearize(system, path), Columns(), [])
+    reduced = Reduced.of_weights(system, path)
     spread = reduced.design.gram(reduced.design.slope_products(), system.precision)
     return [reduced.hessian() + spread, reduced.basis_change()]
 

@@ -2,37 +2,50 @@
 
 from __future__ import annotations
 
-import math
 from contextlib import suppress
 
 import torch
 
 from ..marginals.gauss_markov import GaussMarkov
 from . import edits
+from .curvature import Reduced
 from .gp_stage import GP_GAIN, TOLERANCE, GPStage
 from .newton import FAILURES
+from .regression import prior_precision
 from .setup import NOISE_FLOOR
 from .state import snapshot
 from .workspace import ABANDONED, Result
 
 HORIZON, LONG_HORIZON = 100, 400  # typical gaps
 _CLEARLY_WORSE = 1.05
+_CLEARLY_BETTER = 0.8  # a few long forecasts of the training data are easy to overfit
 _DECAYS = (1.0, 3.0, 8.0, 20.0, 50.0)  # e-foldings per long horizon
 
 
+@torch.no_grad()
+def _occam_factors(stage: GPStage, linear: Result) -> list[float]:
+    """For each control, the log evidence that its weights cost by being free, in Laplace's approximation."""
+    stage.work.return_to(linear)
+    system, dim = stage.linear._system(mean_only=True), stage.model.state_dim
+    prior = prior_precision(system.drift)
+    [hessian] = stage.work.share.total(lambda path: [Reduced.of_weights(system, path).hessian()], linear.paths)
+    blocks = hessian.view(*prior.shape, *prior.shape).diagonal(dim1=1, dim2=3).permute(2, 0, 1)
+    ratios = torch.linalg.eigvalsh(blocks / prior[0, :, None, None]).clamp_min(0)
+    return (0.5 * ratios.log1p().sum(-1))[dim:-1].tolist()
+
+
 def drop_idle_controls(stage: GPStage, linear: Result) -> Result:
-    """Set a control's weights in the affine mean to zero if the Bayesian information criterion prefers that.
+    """Set a control's weights in the affine mean to zero if the evidence is higher without them.
 
     A chance gain into a lightly damped mode would else ring through every forecast.
     """
     work = stage.work
-    price = 0.5 * stage.model.state_dim * math.log(max(work.count, 1))
-    for control in range(stage.model.control_dim):
+    for control, price in enumerate(_occam_factors(stage, linear)):
         work.return_to(linear)
-        edits.pin_control(stage.model, control)
+        edits.pin_control(stage.loose, control)
         with suppress(*FAILURES):
             without = stage.refit_linear(linear.paths, 2)
-            if without.bound > linear.bound - 8 * price:
+            if without.bound > linear.bound - 4 * price:
                 without = stage.refit_linear(without.paths)
                 linear = without if without.bound > linear.bound - price else linear
     return linear
@@ -89,7 +102,7 @@ def best_damped(stage: GPStage, linear: Result) -> Result:
     error, best, damped = min(scored, key=lambda entry: entry[0])
     with suppress(*FAILURES):
         result = stage.with_gp(damped, rotate=False)
-        if work.lookahead(result.paths, LONG_HORIZON).error < error:
+        if work.lookahead(result.paths, LONG_HORIZON).error < _CLEARLY_BETTER * error:
             best = result
     work.return_to(best)
     return best

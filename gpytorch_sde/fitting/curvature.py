@@ -15,7 +15,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..marginals.sites import Sites
+from ..marginals.gauss_markov import GaussMarkov
+from ..marginals.sites import Sites, linearize
 from ..marginals.system import System
 from ..marginals.updates import factorize, mean_gradient, mean_step
 from ..numerics.linalg import eye_like, matvec, positive_part, sum_by, symmetrize
@@ -103,6 +104,11 @@ class Reduced:
             self.cross = torch.cat(
                 [self.cross, sum_by(knots.row_knot, self.slope.mT @ self.data_columns, len(knots))], -1
             )
+
+    @classmethod
+    def of_weights(cls, system: System, path: GaussMarkov) -> Reduced:
+        """The system of the drift's weights alone."""
+        return cls(system, Design(system, path), linearize(system, path), Columns(), [])
 
     def hessian(self) -> Tensor:
         noise, data = self.noise_columns.flatten(0, 1), self.data_columns.flatten(0, 1)

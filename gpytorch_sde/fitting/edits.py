@@ -69,7 +69,9 @@ def stabilize(model: GPSDE, decay: float) -> None:
 
 @torch.no_grad()
 def pin_control(model: GPSDE, control: int) -> None:
-    """Take a control out of the affine mean, until :func:`free_controls`."""
+    """Take a control out of the affine mean, until :func:`free_controls`. Noise may now drive what it drove."""
+    variance = model.diffusion_module()
+    model.diffusion_module.set(torch.linalg.cholesky(variance + 0.1 * variance.diagonal().diag()))
     mean, column = model.drift.mean_module, model.state_dim + control
     mean.weights[:, column], mean.weights_prior.scale[:, column] = 0.0, _PINNED
 

@@ -80,6 +80,7 @@ class Newton:
         self.learned = [parameter for parameter in model.parameters() if parameter.requires_grad]
         self.columns, rest = self._group()
         self.rprop = Rprop(rest, first_step)
+        self.patience = _PATIENCE if rest else 1  # the number of steps over which convergence is judged
         present = torch.stack([(~path.knots.values.isnan()).sum(0) for path in paths]).sum(0).double()
         count = present.new_tensor(sum(informative_values(path.knots.values, model.state_dim) for path in paths))
         counts, count = share.reduce([present, count])
@@ -293,7 +294,7 @@ class Newton:
 
     def run(self, iterations: int, tolerance: float, report: Callable[[], None]) -> str:
         """Step until the bound gains less than ``tolerance`` per observed value and step. Returns why it stopped."""
-        patience = _PATIENCE if self.rprop.parameters else 1
+        patience = self.patience
         enough = patience * tolerance * max(self.count, _FEWEST_VALUES)
         for _ in range(iterations):
             if not self.step():

@@ -36,6 +36,14 @@ def prior_precision(basis: DriftBasis) -> Tensor:
     return precision
 
 
+def prior_gradient(basis: DriftBasis) -> Tensor:
+    """The gradient of the negative log prior in the weights."""
+    offset = get_weights(basis).clone()
+    if basis.affine is not None:
+        offset[:, basis.weights.size(-1) :] -= basis.affine.weights_prior.loc
+    return prior_precision(basis) * offset
+
+
 class Design:
     """The features that multiply the weights, at a path's cubature points.
 
@@ -122,12 +130,7 @@ def solve_weights(basis: DriftBasis, gram: Tensor, projection: Tensor) -> None:
     """Write the best weights and the best covariance of q(u) into the drift."""
     weights, prior = get_weights(basis), prior_precision(basis)
     hessian = gram + torch.diag(prior.flatten())
-    centre = torch.zeros_like(weights)
-    if basis.affine is not None:
-        centre[:, basis.weights.size(-1) :] = basis.affine.weights_prior.loc
-    step = torch.cholesky_solve(
-        (projection - prior * (weights - centre)).reshape(-1, 1), torch.linalg.cholesky(hessian)
-    )
+    step = torch.cholesky_solve((projection - prior_gradient(basis)).reshape(-1, 1), torch.linalg.cholesky(hessian))
     size = basis.weights.size(-1)
     blocks = hessian.reshape(*weights.shape, *weights.shape).diagonal(dim1=0, dim2=2).permute(2, 0, 1)
     set_weights(basis, weights + step.view_as(weights), blocks[:, :size, :size])

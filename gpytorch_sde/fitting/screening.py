@@ -20,7 +20,7 @@ from ..numerics.linalg import eye_like, positive_part, symmetrize
 from .curvature import Columns, Reduced
 from .edits import place_gp
 from .ranks import Share
-from .regression import Design, prior_precision, regression_statistics
+from .regression import Design, prior_gradient, prior_precision, regression_statistics
 
 _SHORT, _MEDIUM, _LONG = 0.6, 2.0, 10.0  # in standard deviations of an input
 _VARIANCES = 10.0 ** torch.arange(-6, 6.1, 0.5, dtype=torch.float64)  # relative to the diffusion
@@ -50,11 +50,12 @@ def _score(model: GPSDE, share: Share, paths: list[GaussMarkov], points: Tensor,
     hessian, gram, projection, missed = share.total(statistics, paths)
     prior = prior_precision(system.drift)
     own = (torch.arange(prior.size(-1), device=prior.device) < size).repeat(dim)
+    # The affine weights move too, so whatever they can explain is no gain of the GP's.
+    gradient = (projection - prior_gradient(system.drift)).flatten()
     cross = hessian[own][:, ~own]
-    hessian = hessian[own][:, own] - cross @ torch.linalg.solve(
-        hessian[~own][:, ~own] + prior.flatten()[~own].diag(), cross.mT
-    )
-    hessian, gradient, options = (positive_part(symmetrize(hessian)), projection.flatten()[own], _VARIANCES.to(unit))
+    absorbed = torch.linalg.solve(hessian[~own][:, ~own] + prior.flatten()[~own].diag(), cross.mT).mT
+    hessian = positive_part(symmetrize(hessian[own][:, own] - absorbed @ cross.mT))
+    gradient, options = gradient[own] - absorbed @ gradient[~own], _VARIANCES.to(unit)
     blocks = gram[own][:, own].view(dim, size, dim, size).diagonal(dim1=0, dim2=2).permute(2, 0, 1)
     # What each output pays at each scale: its Occam factor, and the variance that the inducing points miss.
     costs = 0.5 * (options[:, None, None] * torch.linalg.eigvalsh(blocks).clamp_min(0)).log1p().sum(-1)

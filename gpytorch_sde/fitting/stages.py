@@ -79,7 +79,7 @@ class Stages:
         if own_mean:  # so that the error bars, and more data, can allow for a gain
             edits.free_controls(self.model)
         for records in self.subsets[1:]:
-            result = self._train_on(records, f"gp, {sum(map(len, records)):,} rows")
+            result = self._train_on(records, f"gp, {sum(map(len, records)):,} rows", patience=2)
         self._calibrate(result.paths)
         if stable:  # Damping that the data did not ask for makes the model too sure of the far future.
             ratio = self.work.lookahead(result.paths, LONG_HORIZON).overconfidence
@@ -97,9 +97,11 @@ class Stages:
         self._calibrate(result.paths)
         return result.reason
 
-    def _train_on(self, records: list[TimeSeries], stage: str) -> Result:
+    def _train_on(self, records: list[TimeSeries], stage: str, patience: int | None = None) -> Result:
         self.work.use(records)
-        return self.gp.train(stage, self.gp.newton(self.model, self.work.infer(self.model), 0.1))
+        newton = self.gp.newton(self.model, self.work.infer(self.model), 0.1)
+        newton.patience = patience or newton.patience
+        return self.gp.train(stage, newton)
 
     def _calibrate(self, paths: list[GaussMarkov]) -> None:
         if all(parameter.requires_grad for parameter in self.model.drift.variational_parameters()):

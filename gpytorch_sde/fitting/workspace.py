@@ -113,7 +113,7 @@ class Workspace:
     def infer(self, model: GPSDE) -> list[GaussMarkov]:
         """Paths for records that have none yet."""
         system = model._system()
-        return self.share.together(lambda: [infer(system, batch, 3, 1e-3) for batch in self.batches])
+        return self.share.together(lambda: [infer(system, batch, 2, 1e-3, hurry=True) for batch in self.batches])
 
     def drift_inputs(self, paths: list[GaussMarkov]) -> Tensor:
         """The states and controls along the paths of all ranks (``n x (D + U)``)."""

@@ -114,9 +114,11 @@ def converge(
     return path, cost
 
 
-def _warm_up(stages: list[System], estimate: Estimate) -> GaussMarkov:
+def _warm_up(stages: list[System], estimate: Estimate, hurry: bool) -> GaussMarkov:
     for system in stages[:-1]:
-        estimate = converge(system, refine(system, restart(system, estimate)), 2, 1e-2)[0]
+        path = refine(system, restart(system, estimate))
+        exact_data = system.observations.linear and system.observations.gaussian
+        estimate = restart(system, path) if hurry and exact_data else converge(system, path, 2, 1e-2)[0]
     return refine(stages[-1], restart(stages[-1], estimate))
 
 
@@ -132,12 +134,14 @@ def polish(system: System, path: GaussMarkov, order: Order, iterations: int, tol
 
 
 @torch.no_grad()
-def infer(system: System, batch: Batch, iterations: int, tolerance: float) -> GaussMarkov:
+def infer(system: System, batch: Batch, iterations: int, tolerance: float, hurry: bool = False) -> GaussMarkov:
     """The posterior of records about which nothing is known yet.
 
     It starts with a large diffusion, so that the states follow the data, and lowers it. A nonlinear
     emission can map several states to one value, so there a second start lets the states follow the
     dynamics and raises the weight of the data; each record keeps the better of the two.
+
+    :param hurry: Take the steps of the warm-up without checking that they help.
     """
     knots, dim = Knots.of(batch, ORDER), len(system.diffusion)
     require_room(system, len(knots), ORDER)
@@ -148,7 +152,7 @@ def infer(system: System, batch: Batch, iterations: int, tolerance: float) -> Ga
     stages = [replace(system, diffusion=system.diffusion + level * wander) for level in _WARM_UP if level * ratio > 3]
 
     def run(stages: list[System], start: Estimate) -> tuple[GaussMarkov, Tensor]:
-        path, cost = converge(system, _warm_up([*stages, system], start), iterations, tolerance)
+        path, cost = converge(system, _warm_up([*stages, system], start, hurry), iterations, tolerance)
         finer = refine(system, path)
         return (path, cost) if finer is path else converge(system, finer, iterations, tolerance)
 
