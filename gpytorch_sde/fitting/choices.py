@@ -44,9 +44,9 @@ def drop_idle_controls(stage: GPStage, linear: Result) -> Result:
         work.return_to(linear)
         edits.pin_control(stage.loose, control)
         with suppress(*FAILURES):
-            without = stage.refit_linear(linear.paths, 2)
+            without = stage.refit_linear(linear.paths, iterations=2)
             if without.bound > linear.bound - 4 * price:
-                without = stage.refit_linear(without.paths)
+                without = stage.refit_linear(without.paths, patience=4)
                 linear = without if without.bound > linear.bound - price else linear
     return linear
 

@@ -73,9 +73,9 @@ class GPStage:
         iterations = self.max_iterations if most is None else min(most, self.max_iterations)
         return self.work.run(stage, newton, iterations, tolerance)
 
-    def refit_linear(self, paths: list[GaussMarkov], *iterations: int) -> Result:
+    def refit_linear(self, paths: list[GaussMarkov], **options: int) -> Result:
         """Fit the affine model again from its present parameters, on the knots of these paths."""
-        return fit_linear(self.work, self.linear, [path.knots for path in paths], self.held, *iterations)
+        return fit_linear(self.work, self.linear, [path.knots for path in paths], self.held, **options)
 
     def rotated(self, paths: list[GaussMarkov]) -> list[GaussMarkov]:
         """Give the affine model a basis that suits the GP, if its basis is free."""
@@ -105,7 +105,7 @@ class GPStage:
         paths = self.rotated(linear.paths) if rotate else linear.paths
         decay, gain = edits.slowest_decay(self.model), self._screen(paths)
         if gain < GP_GAIN and linear.reason == "max_iterations":  # the starts were only run far enough to compare them
-            linear = self.refit_linear(paths, self.max_iterations)
+            linear = self.refit_linear(paths, iterations=self.max_iterations)
             paths, decay, gain = linear.paths, edits.slowest_decay(self.model), self._screen(linear.paths)
         if gain < GP_GAIN:
             return self._as_it_is(linear, paths)

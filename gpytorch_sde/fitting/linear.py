@@ -42,10 +42,19 @@ def linear_paths(work: Workspace, model: GPSDE, grids: list[Knots]) -> list[Gaus
 
 
 def fit_linear(
-    work: Workspace, model: GPSDE, grids: list[Knots], held: list[Tensor], iterations: int = _ITERATIONS
+    work: Workspace,
+    model: GPSDE,
+    grids: list[Knots],
+    held: list[Tensor],
+    iterations: int = _ITERATIONS,
+    patience: int = 1,
 ) -> Result:
-    """Fit the affine mean, the noises and the emission from where they are."""
+    """Fit the affine mean, the noises and the emission from where they are.
+
+    :param patience: The fewest steps over which convergence is judged.
+    """
     newton = Newton(model, work.share, linear_paths(work, model, grids), held, mean_only=True)
+    newton.patience = max(newton.patience, patience)
     return work.run("linear", newton, iterations, _TOLERANCE)
 
 
