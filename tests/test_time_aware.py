@@ -123,3 +123,13 @@ def test_the_bandwidth_is_the_first_mean_gap_unless_given():
 def test_bad_options_are_named(option, value):
     with pytest.raises(ValueError, match=f"{option}={value!r}"):
         TimeAwareMarginal(2, 3, **{option: value})
+
+
+def test_working_in_blocks_changes_nothing(monkeypatch):
+    clocks = [torch.rand(rows).cumsum(0) for rows in (40, 3, 25, 33)]
+    batch, marginal = collate([TimeSeries(t, t.sin()) for t in clocks]), TimeAwareMarginal(1, 2, hidden_size=4).double()
+    times, record = 0.9 * batch.rows.times, batch.rows.record
+    whole = marginal(batch).moments(times, record)
+    monkeypatch.setattr("gpytorch_sde.marginals.time_aware._BLOCK", 16)
+    monkeypatch.setattr("gpytorch_sde.marginals.time_aware._FEWEST_RECORDS", 1)
+    torch.testing.assert_close(marginal(batch).moments(times, record), whole)

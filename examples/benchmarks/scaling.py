@@ -124,8 +124,14 @@ def forecast_overhead(shared: bool) -> Row:
 
     noise = torch.randn_like(start)
     with torch.no_grad():
-        own = median_seconds(lambda: model.simulate(start[0], grid, num_samples=256, seed=0), 3)
-        ratio = median_seconds(through_gpytorch, 1) / own
+        pairs = [  # in turn, so that both meet the same load on the machine
+            (
+                median_seconds(lambda: model.simulate(start[0], grid, num_samples=256, seed=0), 1),
+                median_seconds(through_gpytorch, 1),
+            )
+            for _ in range(3)
+        ]
+    own, ratio = np.median([(own, plain / own) for own, plain in pairs], axis=0)
     return {
         "case": "forecast, " + ("shared lengthscales" if shared else "a kernel per state"),
         "seconds": own,

@@ -66,6 +66,7 @@ class DriftSamples:
         self._width = weights.size(-1)
         fourier = amplitude * mirrored_normal(count, (latents, 2 * _FREQUENCIES), generator) / math.sqrt(_FREQUENCIES)
         self._weights = torch.cat([weights, fourier], -1)
+        self._by_latent = self._weights.transpose(0, 1).contiguous()[:, :, None]
         inputs = basis.features.inducing.size(-1)
         frequencies = mirrored_normal(2 * _FREQUENCIES, (inputs,), generator).mT
         self._frequencies = frequencies / basis.features.lengthscale.mT
@@ -75,11 +76,11 @@ class DriftSamples:
         """Function ``s`` at ``states[s]``, for states of shape ``S x ... x D``."""
         x = self.basis.inputs(states, controls)
         prior_mean, features, residual = self.basis.features(x)
-        waves = (x @ self._frequencies + self._phases).cos() * (residual + 1e-300).sqrt()[..., None]
+        waves = (x @ self._frequencies + self._phases).cos() * (residual[..., None] + 1e-300).sqrt_()
         design = torch.cat([*_with_linear(x, features, self._width), waves.expand(len(features), -1, -1)], -1)
         design = design.unflatten(1, (len(self._weights), -1))
         if len(design) == 1:
             latents = design[0] @ self._weights.mT
         else:
-            latents = torch.linalg.vecdot(design.permute(1, 2, 0, 3), self._weights[:, None])
+            latents = torch.linalg.vecdot(design, self._by_latent).permute(1, 2, 0)
         return ((prior_mean + latents.flatten(0, 1)) @ self.basis.output_mix).reshape(states.shape)

@@ -12,6 +12,8 @@ from ..data.timeline import Timeline
 from ..numerics.linalg import ragged_range, sum_by
 from .base import Marginal, StateMoments, StatePosterior
 
+_BLOCK = 4096  # rows or times at once, so that the cost of each does not grow with the batch
+_FEWEST_RECORDS = 64
 _NEGLIGIBLE = 30.0  # a temporal weight below exp(-30) of the largest is left out
 
 
@@ -111,12 +113,15 @@ class TimeAwareMarginal(Marginal):
         """Run the GRU on groups of similar length, so that padding at most doubles the work."""
         group = (rows.counts.max() / rows.counts).log2().floor()
         outputs, places = [], []
-        for member in (group == value for value in group.unique()):
-            steps = torch.arange(int(rows.counts[member].max()), device=inputs.device)[:, None]
-            real = steps < rows.counts[member]
-            index = torch.minimum(rows.first[member] + steps, rows.last[member])
-            outputs.append(self.gru(inputs[index])[0][real])
-            places.append(index[real])
+        for members in ((group == value).nonzero()[:, 0] for value in group.unique()):
+            steps = torch.arange(int(rows.counts[members].max()), device=inputs.device)[:, None]
+            for member in members.split(max(_BLOCK // len(steps), _FEWEST_RECORDS)):
+                real = steps < rows.counts[member]
+                index, state = torch.minimum(rows.first[member] + steps, rows.last[member]), None
+                for part, wanted in zip(index.split(_BLOCK // 8), real.split(_BLOCK // 8), strict=True):
+                    output, state = self.gru(inputs[part], state)
+                    outputs.append(output[wanted])
+                    places.append(part[wanted])
         return torch.cat(outputs)[torch.cat(places).argsort()]
 
 
@@ -139,7 +144,8 @@ def _fill(values: Tensor, rows: Timeline) -> Tensor:
 
 class _Encoded(StatePosterior):
     def __init__(self, marginal: TimeAwareMarginal, rows: Timeline, hidden: Tensor) -> None:
-        self.marginal, self.rows, self.hidden = marginal, rows, hidden
+        self.marginal, self.rows = marginal, rows
+        self.summary, self.blocks = hidden[rows.last], hidden.split(_BLOCK)
 
     def _context(self, times: Tensor, record: Tensor) -> tuple[Tensor, Tensor]:
         """The weighted hidden states and their time derivative, from the rows near each time alone."""
@@ -158,13 +164,19 @@ class _Encoded(StatePosterior):
         slopes = -2 * distance / bandwidth.square()
         rates = weights * (slopes - sum_by(query, weights * slopes, len(times))[query])
         offsets = counts.cumsum(0) - counts
+        first, last = int(row.min()) // _BLOCK, int(row.max()) // _BLOCK
+        hidden, row = torch.cat(self.blocks[first : last + 1]), row - first * _BLOCK
         context, rate = (
-            nn.functional.embedding_bag(row, self.hidden, offsets, mode="sum", per_sample_weights=w.to(self.hidden))
+            nn.functional.embedding_bag(row, hidden, offsets, mode="sum", per_sample_weights=w.to(hidden))
             for w in (weights, rates)
         )
-        return self.hidden[rows.last[record]] + context, rate
+        return self.summary[record] + context, rate
 
     def moments(self, times: Tensor, record: Tensor) -> StateMoments:
+        parts = map(self._moments, times.split(_BLOCK), record.split(_BLOCK))
+        return StateMoments(*map(torch.cat, zip(*parts, strict=True)))
+
+    def _moments(self, times: Tensor, record: Tensor) -> StateMoments:
         context, rate = self._context(times, record)
         span = self.marginal.typical_span
         value = torch.cat([context, (times / span).to(context)[:, None]], -1)
