@@ -152,3 +152,13 @@ def test_a_gp_gets_no_credit_for_what_the_affine_mean_can_explain():
     work = Workspace(model, records, Progress(model, False, None))
     paths = linear_paths(work, model, [Knots.of(batch, ORDER) for batch in work.batches])
     assert screen_kernels(model, work.share, paths, work.drift_inputs(paths)) < 2
+
+
+def test_precise_irregular_data_with_a_hidden_state_keep_their_small_noise():
+    rng = np.random.default_rng(0)
+    records = []
+    for start in rng.normal(size=(12, 2)):
+        times = np.cumsum(rng.uniform(0.3, 1.2, 14))
+        states = simulate(lambda x: np.array([x[1], -x[0]]), start, 0.003, times, rng)
+        records.append(TimeSeries(times, rng.normal(states[:, 0], 0.003)))
+    assert fit(records, 2, num_inducing=6).noise.sqrt().item() < 0.01

@@ -151,3 +151,11 @@ def test_a_forecast_reads_as_far_back_as_it_needs(diffusion):
     mean, covariance = sde.posterior(series.times.numpy(), series.values.numpy(), np.array([series.end]))
     forecast = linear_model(sde).forecast(series, [series.end], seed=0)
     np.testing.assert_allclose(forecast.state_mean, mean, atol=0.01 * covariance[0, 0, 0] ** 0.5)
+
+
+def test_an_implausible_past_is_replaced_by_the_initial_distribution_with_a_warning():
+    model = exact_model(lambda x: -x, 1, 1e-3, 1e-4)
+    model.initial_distribution = torch.distributions.MultivariateNormal(torch.zeros(1), 0.25 * torch.eye(1))
+    with pytest.warns(RuntimeWarning, match="No plausible path"):
+        past = model.smooth(TimeSeries([0.0], [1.0]), [-3.0, -1.0])
+    np.testing.assert_allclose(past.state_stddev, 0.5)

@@ -58,6 +58,8 @@ def release_noise(stage: GPStage, coarse: Result, linear: Result | None) -> Resu
     :param linear: The affine fit that it came from, if there was one.
     """
     work, model = stage.work, stage.model
+    if edits.noise_floor(model) < 2 * NOISE_FLOOR:
+        return coarse
     values = torch.cat([record.values for record in work.records])
     varying = (values - values.nanmean(0)).abs().nan_to_num().amax(0) > 1e-6 * model.scaling.values.scale
     if (model.likelihood.task_noises[varying] > 1.5 * edits.noise_floor(model)).all():

@@ -15,13 +15,27 @@ from ..drift.samples import DriftSamples
 from ..marginals.gauss_markov import GaussMarkov
 from ..marginals.system import System
 from ..models.rollout import rollout
-from .subspace import resample
+from .subspace import Grid, resample
 
 _ORIGINS = 24
 _PATHS = 8
+_ON_GRID = 1e-4
 _LOOSENESS = 4.0  # the score need not be precise
 _MOST_CALLS = 200  # of the drift, per grid step
 _WORST = 5.0  # standard deviations; a diverged path counts as this far off
+
+
+def _targets(system: System, path: GaussMarkov, grid: Grid, index: Tensor) -> Tensor:
+    """The values at grid points. Between rows, the last row's residual is carried along the smoothed path.
+
+    A straight line between precise observations would be further off than the forecasts that it is to judge.
+    """
+    times, record, rows = grid.line.times[index].flatten(), grid.line.record[index].flatten(), path.knots.batch.rows
+    row = rows.locate(times + _ON_GRID, record)
+    here, there = (system.observations.emit(path.moments(t, record).mean) for t in (times, rows.times[row]))
+    carried = here + (path.knots.batch.values[row] - there).nan_to_num()
+    on_grid = ((times - rows.times[row]).abs() < _ON_GRID)[:, None]
+    return grid.values[index.flatten()].where(on_grid, carried).unflatten(0, index.shape)
 
 
 @torch.no_grad()
@@ -70,9 +84,8 @@ def lookahead(system: System, path: GaussMarkov, horizon: int) -> list[Tensor]:
         generator,
         _LOOSENESS,
     )
-    errors = (
-        system.observations.emit(paths).unflatten(0, (_PATHS, _ORIGINS)) - grid.values[origins[:, None] + steps[1:]]
-    )
+    targets = _targets(system, path, grid, origins[:, None] + steps[1:])
+    errors = system.observations.emit(paths).unflatten(0, (_PATHS, _ORIGINS)) - targets
     errors = errors.nan_to_num(_WORST).clamp(-_WORST, _WORST)
     scores = errors.abs().mean(0) - (errors[:, None] - errors).abs().sum((0, 1)) / (2 * _PATHS * (_PATHS - 1))
     variance = errors.var(0)

@@ -19,12 +19,14 @@ from .gp_stage import GPStage
 from .linear import LinearSearch
 from .newton import FAILURES
 from .progress import Progress
+from .setup import NOISE_FLOOR
+from .starts import states_are_hidden
 from .subspace import unexplained_variance
 from .workspace import Result, Workspace, subsets
 
 _ATTEMPTS = 3
 # As fractions of a channel's variance.
-_COARSE_NOISE = 0.05**2  # the first floor, under which the fit cannot lose itself in fine detail
+_COARSE_NOISE = 0.05**2
 _POOR_NOISE = 0.6  # a fit that calls this much noise may have missed the dynamics
 _ENCODER_DIFFUSION = 0.1**2  # an encoder cannot follow a drift more closely than about this
 
@@ -41,9 +43,11 @@ class Stages:
         self.own_noise = noise is not None and noise.requires_grad
 
     def _linear_fits(self, generator: torch.Generator) -> Iterator[Result]:
-        if self.own_noise:  # With more channels than states, no state may be spent on copying one of them.
+        if self.own_noise:
+            # At first no hidden state may be spent on fine detail, nor any state on copying one of many channels.
             left = unexplained_variance(self.model._standardize(self.work.records).values, self.model.state_dim)
-            edits.set_noise_floor(self.model, max(_COARSE_NOISE, left))
+            floor = _COARSE_NOISE if states_are_hidden(self.model) else NOISE_FLOOR
+            edits.set_noise_floor(self.model, max(floor, left))
         self.search = LinearSearch(self.work, self.gp.linear, self.gp.held, generator)
         return iter(self.search)
 
@@ -92,7 +96,7 @@ class Stages:
         :param unfinished: Whether its fit was cut short, perhaps before the floor on the noise was released.
         """
         result = self._train_on(self.subsets[-1], "gp")
-        if unfinished and self.own_noise and edits.noise_floor(self.model) >= _COARSE_NOISE:
+        if unfinished and self.own_noise:
             result = release_noise(self.gp, result, None)
         self._calibrate(result.paths)
         return result.reason

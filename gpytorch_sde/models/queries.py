@@ -26,6 +26,7 @@ if TYPE_CHECKING:
 
 
 _SHORTEST_TAIL = 48  # observations
+_PLAUSIBLE = 2.0  # spreads of the data plus the initial distribution's
 _FORGOTTEN = 0.02  # posterior standard deviations
 _ROWS_AT_ONCE = 4096
 _QUERIES_AT_ONCE = 16384
@@ -95,7 +96,20 @@ def earlier_moments(model: GPSDE, system: System, series: TimeSeries, times: Ten
     batch = model._standardize(series[slice(*_windows(series, smoother.window)[0])])
     unit = model.scaling.time_unit
     posterior = smoother(batch.starting_earlier(float(series.start - earliest) / unit), system)
-    return posterior.moments((times - earliest) / unit, torch.zeros_like(times, dtype=torch.long))[:2]
+    query = (torch.nn.functional.pad(times, (0, 1), value=series.start) - earliest) / unit
+    mean, covariance = posterior.moments(query, torch.zeros_like(query, dtype=torch.long))[:2]
+    spread = system.drift.region()[1][: model.state_dim] + system.initial_root.norm(dim=-1)
+    distance = (mean - system.initial_mean).abs()
+    if (distance < _PLAUSIBLE * spread + distance[-1]).all():
+        return mean[:-1], covariance[:-1]
+    warnings.warn(
+        f"No plausible path from {show(series.axis, earliest)} to the start of {describe(series)} was found, so the "
+        "initial distribution stands in for the times before it. Ask for times closer to the start.",
+        RuntimeWarning,
+        stacklevel=3,
+    )
+    initial = system.initial_root @ system.initial_root.mT
+    return system.initial_mean.expand(len(times), -1), initial.expand(len(times), -1, -1)
 
 
 def continue_record(
