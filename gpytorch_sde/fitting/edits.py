@@ -30,7 +30,7 @@ def rotate_states(model: GPSDE, means: Tensor) -> None:
     weights[:, :dim] = weights[:, :dim] @ back
     weights.copy_(forward @ weights)
     emission = cast(torch.nn.Linear, model.emission)
-    emission.bias += emission.weight @ centre
+    emission.bias.add_(emission.weight @ centre)
     emission.weight.copy_(emission.weight @ back)
     model.diffusion_module.set(variances.sqrt())
     root = forward @ model.initial_module.root

@@ -91,7 +91,9 @@ def score(system: System, path: GaussMarkov, backward: bool = False) -> tuple[Co
         expected, jacobian = sigma.linearize(drift)
         pull, curvature = sigma.pull_back(gradient / weights[..., None] + force @ jacobian)
         sites = Sites(expected, jacobian, pull, curvature, *_data_sites(system, path))
-        if (half_covariance := precision.grad) is not None:  # of the GP, integrated
+        half_covariance = precision.grad  # of the GP, integrated
+        if half_covariance is not None:
             rest = (drift - expected[:, :, None] - sigma.spread(jacobian @ sigma.root)).flatten(0, -2)
-            sites = sites._replace(unexplained=2 * half_covariance + (rest.mT * weights.flatten()) @ rest)
+            unexplained = 2 * half_covariance + (rest.mT * weights.flatten()) @ rest
+            sites = sites._replace(unexplained=unexplained)
     return Costs(*(cost.detach() for cost in costs)), sites
