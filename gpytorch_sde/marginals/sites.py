@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import torch
 from torch import Tensor
@@ -84,7 +84,7 @@ def score(system: System, path: GaussMarkov, backward: bool = False) -> tuple[Co
             # At fixed marginals the posterior drift holds the term A grad(log q) / 2, which moves with A.
             coupling = (knots.weights[..., None, None] * (sigma.slope(force) @ sigma.whiten)).sum((0, 1))
             (costs.total.sum() - 0.5 * (coupling * system.diffusion).sum()).backward(retain_graph=True)
-            gradient = points.grad
+            gradient = cast(Tensor, points.grad)
         else:
             (gradient,) = torch.autograd.grad(dynamics.sum(), points, materialize_grads=True)
     with torch.no_grad():
