@@ -42,18 +42,18 @@ class Stages:
         noise = None if model.scaling.user_likelihood else getattr(model.likelihood, "raw_task_noises", None)
         self.own_noise = noise is not None and noise.requires_grad
 
-    def _linear_fits(self, generator: torch.Generator) -> Iterator[Result]:
+    def _linear_fits(self, generator: torch.Generator, coarse: bool) -> Iterator[Result]:
         if self.own_noise:
             # At first no hidden state may be spent on fine detail, nor any state on copying one of many channels.
             left = unexplained_variance(self.model._standardize(self.work.records).values, self.model.state_dim)
-            floor = _COARSE_NOISE if states_are_hidden(self.model) else NOISE_FLOOR
+            floor = _COARSE_NOISE if coarse else NOISE_FLOOR
             edits.set_noise_floor(self.model, max(floor, left))
         self.search = LinearSearch(self.work, self.gp.linear, self.gp.held, generator)
         return iter(self.search)
 
     def start(self, generator: torch.Generator) -> System:
         """Make the model the best affine fit, with a GP that is yet to be trained. Returns that fit."""
-        linear = next(self._linear_fits(generator))
+        linear = next(self._linear_fits(generator, coarse=True))
         self.work.return_to(linear)
         paths, diffusion = self.gp.rotated(linear.paths), self.gp.loose.diffusion_module
         variance = diffusion().detach().diagonal() + _ENCODER_DIFFUSION
@@ -65,7 +65,9 @@ class Stages:
     def fit(self, generator: torch.Generator, stable: bool) -> str:
         """Fit from scratch. Returns why the last run stopped."""
         results, failures, own_mean = [], [], self.gp.linear is self.gp.loose
-        for linear in islice(self._linear_fits(generator), _ATTEMPTS):
+        # A given drift starts far from the affine fit, and needs the slack of some noise to get there.
+        coarse = states_are_hidden(self.model) or not own_mean
+        for linear in islice(self._linear_fits(generator, coarse), _ATTEMPTS):
             try:
                 linear = drop_idle_controls(self.gp, linear) if own_mean else linear
                 result = best_damped(self.gp, linear) if stable else self.gp.with_gp(linear)
