@@ -11,6 +11,7 @@ from torch import Tensor
 from .controls import ControlPath, Interpolation
 from .scaling import Scaling
 from .series import TimeSeries, as_records
+from .tables import observed_rows
 from .timeline import Timeline
 
 
@@ -39,7 +40,7 @@ class Batch:
     @property
     def observed(self) -> Tensor:
         """Indices of the rows that hold at least one value."""
-        return (~self.values.isnan()).any(-1).nonzero()[:, 0]
+        return observed_rows(self.values)
 
     def controls(self, times: Tensor, record: Tensor) -> Tensor:
         """The controls (``... x U``, where ``U`` may be zero) of the given records at the given times."""

@@ -45,6 +45,12 @@ def read_noise(noise: Any, observed: Tensor) -> Tensor:
     return variances
 
 
+def mean_variance(noise: Tensor, values: Tensor) -> Tensor:
+    """Each channel's known noise variance, averaged over its observations (``P``), or NaN if it has none."""
+    variances = noise if noise.dim() == 2 else noise.diagonal(dim1=1, dim2=2)
+    return variances.where(~values.isnan(), torch.nan).nanmean(0)
+
+
 def _covariances(given: Tensor, observed: Tensor) -> Tensor:
     identity = torch.eye(observed.shape[-1], dtype=given.dtype, device=given.device)
     covariances = torch.where(observed.unsqueeze(-1) & observed.unsqueeze(-2), given, identity)

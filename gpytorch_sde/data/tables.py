@@ -139,6 +139,11 @@ def read_numbers(data: Any, what: str, decimal: str | None = None) -> Tensor:
     return torch.tensor(cells, dtype=torch.float64).reshape(array.shape)
 
 
+def observed_rows(values: Tensor) -> Tensor:
+    """Indices of the rows that hold at least one value."""
+    return (~values.isnan()).any(-1).nonzero()[:, 0]
+
+
 def first_index(flags: Tensor) -> tuple[int, ...] | None:
     """The position of the first true entry, or None."""
     return tuple(flags.nonzero()[0].tolist()) if flags.any() else None

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from ..data.batch import collate
 from ..data.series import TimeSeries
+from ..data.tables import observed_rows
 from ..drift.basis import variational_module
 from ..drift.gp_drift import without_caches
 from ..marginals.inference import ORDER
@@ -48,7 +49,7 @@ class Windows:
 
     def __init__(self, records: Sequence[TimeSeries], length: int | None) -> None:
         self.records, self.length = records, length or max(map(len, records))
-        self.observed = [(~record.values.isnan()).any(-1).nonzero()[:, 0] for record in records]
+        self.observed = [observed_rows(record.values) for record in records]
         self.weights = torch.tensor([max(len(record) / self.length, 1.0) for record in records])
         read = sum(map(rows_to_infer, records))
         self.count = float(self.weights.sum())

@@ -11,6 +11,7 @@ import torch.distributed as dist
 from torch import Tensor
 
 from ..data.series import TimeSeries
+from ..data.tables import observed_rows
 
 T = TypeVar("T")
 R = TypeVar("R")
@@ -34,7 +35,7 @@ def cut(records: Sequence[TimeSeries], length: int = _CHUNK_ROWS) -> list[TimeSe
 
 def rows_to_infer(record: TimeSeries) -> int:
     """The rows that carry a value or a control, which is what the work grows with."""
-    return len(record) if record.controls is not None else int((~record.values.isnan()).any(-1).sum())
+    return len(record) if record.controls is not None else len(observed_rows(record.values))
 
 
 def informative_values(values: Tensor, state_dim: int) -> int:

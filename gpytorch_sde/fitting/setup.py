@@ -17,6 +17,7 @@ from torch.distributions import MultivariateNormal
 
 from ..data.batch import Batch, collate
 from ..data.controls import Interpolation
+from ..data.noise import mean_variance
 from ..data.series import TimeSeries
 from ..drift.basis import inducing_points
 from ..drift.gp_drift import GPDrift, squared_exponential
@@ -141,8 +142,7 @@ def _set_units(model: GPSDE, given: Given, batch: Batch, identity: bool) -> None
 def _fix_noise(model: GPSDE, noise: Any, batch: Batch) -> None:
     scale = model.scaling.values.scale
     if batch.noise is not None:
-        variances = batch.noise if batch.noise.dim() == 2 else batch.noise.diagonal(dim1=1, dim2=2)
-        variance = variances.where(~batch.values.isnan(), torch.nan).nanmean(0).nan_to_num(1.0)
+        variance = mean_variance(batch.noise, batch.values).nan_to_num(1.0)
     else:
         variance = torch.as_tensor(noise, dtype=torch.float64).to(scale)
         if variance.shape not in ((), (1,), scale.shape) or not ((variance > 0) & variance.isfinite()).all():

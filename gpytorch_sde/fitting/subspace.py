@@ -9,6 +9,7 @@ from torch import Tensor
 
 from ..data.batch import Batch
 from ..data.controls import ControlPath
+from ..data.tables import observed_rows
 from ..data.timeline import Timeline
 from ..numerics.linalg import eye_like, ragged_range
 from .setup import typical_gap
@@ -86,7 +87,7 @@ def _components(table: Tensor, count: int) -> Tensor:
 
 def unexplained_variance(values: Tensor, state_dim: int) -> float:
     """The variance per channel that the leading principal components of standardised values leave."""
-    values = values[(~values.isnan()).any(-1)].nan_to_num()
+    values = values[observed_rows(values)].nan_to_num()
     spectrum = torch.linalg.eigvalsh(values.mT @ values / len(values))
     return float(spectrum[: max(len(spectrum) - state_dim, 0)].sum() / len(spectrum))
 

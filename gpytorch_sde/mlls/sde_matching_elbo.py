@@ -10,6 +10,7 @@ from gpytorch.mlls import MarginalLogLikelihood
 from torch import Tensor
 
 from ..data.batch import Batch
+from ..data.tables import observed_rows
 from ..marginals.base import StateMoments
 from ..models.gpsde import GPSDE, LatentPaths
 from ..numerics.linalg import gaussian_kl, matvec
@@ -120,7 +121,7 @@ class SDEMatchingELBO(MarginalLogLikelihood):
             )
         values = self.model.scaling.values.to_standard(target.to(batch.span))
         single = self.estimator == "single_sample"
-        rows = (~values.isnan()).any(-1).nonzero()[:, 0]
+        rows = observed_rows(values)
         if single:
             counts = batch.rows.record[rows].bincount()
             rows = rows[counts.cumsum(0) - counts + (torch.rand_like(batch.span) * counts).long()]

@@ -16,6 +16,7 @@ from torch.distributions import Distribution, MultivariateNormal, Normal
 
 from ..data.batch import Batch, collate
 from ..data.controls import Interpolation, check_interpolation
+from ..data.noise import mean_variance
 from ..data.scaling import Scaling
 from ..data.series import TimeSeries
 from ..data.stamps import read_stamps
@@ -229,9 +230,8 @@ class GPSDE(gpytorch.models.GP):
     ) -> Prediction:
         names, noise = self.value_names or (series and series.value_names) or None, None
         if series is not None and series.noise is not None:  # the noise to come is taken to be the record's average
-            present, scale = ~series.values.isnan(), self.scaling.values.scale
-            variances = series.noise if series.noise.dim() == 2 else series.noise.diagonal(dim1=1, dim2=2)
-            noise = variances.where(present, torch.nan).nanmean(0, keepdim=True).to(scale) / scale.square()
+            scale = self.scaling.values.scale
+            noise = mean_variance(series.noise, series.values)[None].to(scale) / scale.square()
             noise = noise.where(~noise.isnan(), noise.nanmean())
         seed = int(torch.randint(2**62, (), generator=generator, device=generator.device))
         return Prediction(system.observations, noise, axis, times, names, states, lost, seed)

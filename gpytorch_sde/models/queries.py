@@ -11,6 +11,7 @@ from torch import Tensor
 
 from ..data.controls import ControlPath
 from ..data.series import TimeSeries
+from ..data.tables import observed_rows
 from ..data.time_axis import TimeAxis
 from ..data.timeline import Timeline
 from ..drift.samples import DriftSamples, mirrored_normal
@@ -34,7 +35,7 @@ _QUERIES_AT_ONCE = 16384
 
 def _windows(series: TimeSeries, length: int | None) -> list[tuple[int, int]]:
     """Overlapping row ranges that begin and end at observations, except that the first begins at row zero."""
-    observed = (~series.values.isnan()).any(-1).nonzero()[:, 0].tolist()
+    observed = observed_rows(series.values).tolist()
     if length is not None and series.controls is not None:  # rows that hold only controls count too
         length = max(round(length * len(observed) / (observed[-1] + 1)), 4)
     if length is None or len(observed) <= length:
@@ -70,7 +71,7 @@ def smoothed_moments(model: GPSDE, system: System, series: TimeSeries, times: Te
 
 def final_moments(model: GPSDE, system: System, series: TimeSeries) -> tuple[Tensor, Tensor]:
     """The state at the last observation. The smoother reads back only until reading twice as far changes nothing."""
-    observed = (~series.values.isnan()).any(-1).nonzero()[:, 0].tolist()
+    observed = observed_rows(series.values).tolist()
     rows, marginal = _SHORTEST_TAIL, model.marginal
     while isinstance(marginal, SmoothingMarginal) and 4 * rows < min(len(observed), marginal.window or math.inf):
         batch = model._standardize([series[observed[-count] :] for count in (rows, 2 * rows)])
