@@ -12,7 +12,7 @@ from scipy.stats import norm
 from gpytorch_sde import GPDrift, TimeSeries
 from gpytorch_sde.drift.samples import DriftSamples
 from gpytorch_sde.models import DivergenceWarning
-from gpytorch_sde.models.rollout import ExponentialStep
+from gpytorch_sde.models.integrator import Scheme
 
 SERIES = TimeSeries(TIMES, VALUES)
 
@@ -45,10 +45,10 @@ def test_the_step_is_of_fourth_order():
     ]
     errors = []
     for count in (16, 32):
-        step, x = ExponentialStep(jacobian, torch.eye(2).double(), 1 / count), start
+        scheme, x = Scheme.of(jacobian, torch.eye(2).double(), torch.tensor([1 / count]).double()), start[..., None]
         for _ in range(count):
-            x = step(drift, x, torch.zeros(3, 0), torch.zeros(1, 4).double())[0]
-        errors.append(np.linalg.norm(x[0].numpy() - exact))
+            x = scheme.step(lambda x, _: drift(x[..., 0], None)[..., None] - jacobian @ x, x, 0 * x, 0 * x)[0]
+        errors.append(np.linalg.norm(x.flatten().numpy() - exact))
     assert np.log2(errors[0] / errors[1]) == pytest.approx(4, abs=0.3)
 
 
@@ -98,8 +98,8 @@ def test_drawn_functions_have_gpytorchs_posterior_moments():
     x, count = torch.tensor([[0.1, 0.2], [0.6, -0.3], [9.0, 9.0]]).double(), 40_000
     with torch.no_grad():
         expected = model.drift.eval()(x)
-        samples = DriftSamples(model._system().drift, model.response, count, torch.Generator().manual_seed(0))
-        draws = samples(x.expand(count, 3, 2), torch.zeros(0))
+        samples = DriftSamples(model.system().drift, model.response, count, torch.Generator().manual_seed(0))
+        draws = samples(x.T[..., None].expand(2, 3, count), torch.zeros(0, 1, 1)).permute(2, 1, 0)
     torch.testing.assert_close(draws.mean(0), expected.mean)
     torch.testing.assert_close(draws.var(0), expected.variance, rtol=0.05, atol=0)
     torch.testing.assert_close(draws[:, :2].flatten(1).T.cov(), expected.covariance_matrix[:4, :4], rtol=0, atol=0.02)

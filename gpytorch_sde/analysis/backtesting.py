@@ -10,9 +10,10 @@ import torch
 from torch import Tensor
 
 from ..data.series import TimeSeries
+from ..models.extensions import check_count
 from ..models.gpsde import GPSDE
 from ..models.prediction import Prediction
-from .arguments import check_count, check_level
+from .arguments import check_level
 from .scores import Scores, score
 
 
@@ -45,6 +46,18 @@ def _controls(series: TimeSeries) -> dict[str, Any]:
     return {"controls": controls, "control_times": series.axis.decode(times)}
 
 
+def _impulses(series: TimeSeries, origin: int) -> dict[str, Any]:
+    """The impulses that the record's rows before ``origin`` do not hold, as arguments of ``forecast``."""
+    if series.impulses is None or series.impulse_times is None:
+        return {}
+    later = series.impulse_times >= series.times[origin]
+    return (
+        {"impulses": series.impulses[later], "impulse_times": series.axis.decode(series.impulse_times[later])}
+        if later.any()
+        else {}
+    )
+
+
 def backtest(
     model: GPSDE | Callable[[TimeSeries], GPSDE],
     series: TimeSeries,
@@ -58,7 +71,8 @@ def backtest(
 ) -> Backtest:
     """Forecast the end of a record from several origins, each time from the values before that origin alone.
 
-    The controls are taken to be known in advance. The last forecast ends at the record's last row.
+    The controls and impulses are taken to be known in advance. Censored values are read, but not scored.
+    The last forecast ends at the record's last row.
 
     :param model: A fitted model, or a function that fits one to the rows before an origin and is called anew
         at each. A fitted model gives fair scores only if it was not trained on the rows that are forecast.
@@ -97,6 +111,12 @@ def backtest(
             raise TypeError(f"The fitting function returned a {type(fitted).__name__}. Return the GPSDE.")
         times, own_seed = series.axis.decode(series.times[ahead]), None if seed is None else seed + origin
         with torch.no_grad():
-            predictions.append(fitted.forecast(past, times, **controls, num_samples=num_samples, seed=own_seed))
+            predictions.append(
+                fitted.forecast(
+                    past, times, **controls, **_impulses(series, origin), num_samples=num_samples, seed=own_seed
+                )
+            )
         values.append(series.values[ahead].detach().clone())
+        if series.censored is not None:
+            values[-1][series.censored[ahead] != 0] = torch.nan
     return Backtest(score(predictions, values, level), origins, predictions, values)

@@ -10,8 +10,12 @@ import torch
 from torch import Tensor
 
 from ..drift.samples import DriftSamples
+from ..models.extensions import check_count
+from ..models.field import Conditions, drift_to_user, drift_unit, standard_arguments
 from ..models.gpsde import GPSDE
-from .arguments import check_count, check_model, inducing_states, one_control, state_box
+from ..models.predictor import predicting
+from ..numerics.draws import seeded_generator
+from .arguments import check_model, check_one_setting, inducing_states, state_box
 
 Field = Callable[[Tensor], Tensor]
 
@@ -108,7 +112,15 @@ def _counterparts(draws: Field, count: int, zeros: Tensor, jacobians: Tensor) ->
 
 
 def fixed_points(
-    model: GPSDE, controls: Any = None, *, bounds: Any = None, num_samples: int = 200, seed: int | None = 0
+    model: GPSDE,
+    controls: Any = None,
+    *,
+    bounds: Any = None,
+    num_samples: int = 200,
+    seed: int | None = 0,
+    time: Any = None,
+    elapsed: Any = None,
+    effects: Any = None,
 ) -> list[FixedPoint]:
     """The isolated equilibria of the posterior mean drift where the data lie, sorted by location.
 
@@ -121,27 +133,44 @@ def fixed_points(
         larger than the inducing points' range.
     :param num_samples: The number of drawn drifts.
     :param seed: Fixes those draws.
+    :param time: With ``elapsed`` and ``effects``, what else the drift may depend on; see ``GPSDE.predict_drift``.
 
     Example:
         >>> wells = [point.location for point in fixed_points(model) if point.stable]
     """
     check_model(model)
     check_count(num_samples, "num_samples")
-    with torch.inference_mode(False), model._predicting() as system:
-        held, (lower, upper) = one_control(model, controls), state_box(model, bounds)
-        width, scaling = upper - lower, model.scaling
+    with predicting(model) as system:
+        reader, conditions = system.reader, Conditions(controls, time, elapsed, effects)
+        check_one_setting(system, conditions)
+        # The search is in standardised states, which have no limits. Zeros and eigenvalues are the same there.
+        lower, upper = reader.states_to_standard(state_box(system, bounds))
+        width = upper - lower
+
+        def to_user(x: Tensor) -> Tensor:
+            return reader.states_to_user(lower + width * x)
 
         def on_unit_box(drift: Callable[[Tensor, Tensor], Tensor]) -> Field:
-            return lambda x: drift(scaling.states.to_standard(lower + width * x), held) * scaling.drift_unit / width
+            def field(x: Tensor) -> Tensor:  # The first dimension of x, if it has three, is that of the draws.
+                states = to_user(x.nan_to_num().clamp(-3, 4))
+                standard, inputs = (
+                    part[..., 0].movedim(1, -1) for part in standard_arguments(system, states, conditions)
+                )
+                value = drift_to_user(system, states, drift(standard.contiguous(), inputs).movedim(-1, 1)[..., None])
+                return value / (drift_unit(system, states) * width * reader.scaling.time_unit)
+
+            return field
 
         mean = on_unit_box(system.drift.mean)
         box = torch.quasirandom.SobolEngine(model.state_dim).draw(_STARTS).to(lower)
-        zeros = _distinct_zeros(mean, torch.cat([box, (inducing_states(model) - lower) / width]))
+        zeros = _distinct_zeros(mean, torch.cat([box, (inducing_states(system) - lower) / width]))
         if not len(zeros):
             return []
         jacobians = _linearize(mean, zeros)[1]
-        draws = DriftSamples(system.drift, model.response, num_samples, model._generator(seed))
+        draws = DriftSamples(system.drift, system.response, num_samples, seeded_generator(seed, reader.device))
         moved, slopes, exists = _counterparts(on_unit_box(draws), num_samples, zeros, jacobians)
+        locations, moved = to_user(zeros), to_user(moved.clamp(0, 1))
+        widths = drift_unit(system, locations) * width
 
     points = []
     for k, jacobian in enumerate(jacobians):
@@ -149,9 +178,9 @@ def fixed_points(
         stable = (torch.linalg.eigvals(slopes[have, k]).real < 0).all(-1)
         points.append(
             FixedPoint(
-                location=lower + width * zeros[k],
-                stddev=width * (moved[have, k].std(0) if have.sum() > 1 else torch.nan),
-                jacobian=width[:, None] * jacobian / width,
+                location=locations[k],
+                stddev=moved[have, k].std(0) if have.sum() > 1 else torch.full_like(width, torch.nan),
+                jacobian=widths[k, :, None] * jacobian / widths[k],
                 eigenvalues=values[values.real.argsort(descending=True, stable=True)],
                 probability=float(have.double().mean()),
                 stable_probability=float(stable.double().mean()),

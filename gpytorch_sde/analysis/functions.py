@@ -2,43 +2,47 @@
 
 from __future__ import annotations
 
-import copy
 from collections.abc import Callable
 from typing import Any, Literal
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from ..drift.basis import DriftBasis
 from ..drift.samples import DriftSamples
-from ..models.arguments import drift_inputs
+from ..marginals.system import System
+from ..models.extensions import check_count
+from ..models.field import Conditions, diffusion_at, drift_to_user, read_states, standard_arguments
 from ..models.gpsde import GPSDE
-from .arguments import check_count, check_model, one_control
+from ..models.predictor import frozen_copy
+from ..numerics.draws import seeded_generator
+from .arguments import check_model, check_one_setting
 
 
 class DriftFunction:
     """One fixed drift in the user's units, as :func:`~gpytorch_sde.sample_drift` returns it."""
 
-    def __init__(self, frozen: GPSDE, standardised: Callable[[Tensor, Tensor], Tensor]) -> None:
-        self._model, self._standardised = frozen, standardised
+    def __init__(self, system: System, standardised: Callable[[Tensor, Tensor], Tensor], ito: bool = True) -> None:
+        self._system, self._standardised, self._ito = system, standardised, ito
 
-    def __call__(self, states: Any, controls: Any = None) -> Tensor:
-        """The drift (``... x D``), differentiable in both arguments.
+    def __call__(
+        self, states: Any, controls: Any = None, *, time: Any = None, elapsed: Any = None, effects: Any = None
+    ) -> Tensor:
+        """The drift of ``D`` states (``... x D``), differentiable in the states and the controls.
 
-        :param states: ``... x D``. The result is float64, or of their type if they are a tensor of floats.
-        :param controls: ``... x U``, or anything that broadcasts against the states.
+        The arguments are those of ``GPSDE.predict_drift``. The result is float64, or of the states' type if they are a
+        tensor of floats.
         """
-        x, controls = drift_inputs(self._model, states, controls)
-        drift = self._standardised(x[None], controls)[0] * self._model.scaling.drift_unit
+        points = read_states(self._system, states)
+        arguments = standard_arguments(self._system, points, Conditions(controls, time, elapsed, effects))
+        drift = drift_to_user(self._system, points, self._standardised(*arguments), self._ito)
         return drift.to(states) if isinstance(states, Tensor) and states.is_floating_point() else drift
 
 
-def _frozen(model: GPSDE) -> tuple[GPSDE, DriftBasis]:
-    """A copy of the model that no training reaches, and its drift."""
+def _frozen_system(model: GPSDE) -> System:
     check_model(model)
     with torch.inference_mode(False):
-        frozen = copy.deepcopy(model).eval().requires_grad_(False)
-        return frozen, DriftBasis(frozen.drift, frozen.scaling)
+        return frozen_copy(model).system()
 
 
 def sample_drift(model: GPSDE, num_samples: int = 1, seed: int | None = None) -> list[DriftFunction]:
@@ -53,27 +57,38 @@ def sample_drift(model: GPSDE, num_samples: int = 1, seed: int | None = None) ->
         >>> curves = [f(grid) for f in sample_drift(model, 20, seed=0)]
     """
     check_count(num_samples, "num_samples")
-    frozen, basis = _frozen(model)
-    generator = frozen._generator(seed)
-    return [DriftFunction(frozen, DriftSamples(basis, frozen.response, 1, generator)) for _ in range(num_samples)]
+    system = _frozen_system(model)
+    with torch.inference_mode(False):
+        generator = seeded_generator(seed, system.reader.device)
+        return [
+            DriftFunction(system, DriftSamples(system.drift, system.response, 1, generator)) for _ in range(num_samples)
+        ]
 
 
 class TorchSDE(torch.nn.Module):
-    """An SDE with additive noise in torchsde's form, as :func:`~gpytorch_sde.as_torchsde` returns it."""
+    """An SDE in torchsde's form, as :func:`~gpytorch_sde.as_torchsde` returns it."""
 
-    noise_type = "additive"
-
-    def __init__(self, drift: Callable[..., Tensor], diffusion: Tensor, controls: Any, sde_type: str) -> None:
+    def __init__(
+        self, system: System, drift: Callable[..., Tensor], diffusion: Tensor, controls: Any, sde_type: str
+    ) -> None:
         super().__init__()
         self.drift, self.diffusion, self.controls, self.sde_type = drift, diffusion, controls, sde_type
+        self._system, self.noise_type = system, "additive" if system.reader.state_transform is None else "general"
 
     def f(self, t: Tensor, y: Tensor) -> Tensor:
-        """The drift (``B x D``) at the states ``y`` (``B x D``)."""
-        return self.drift(y, self.controls(t) if callable(self.controls) else self.controls)
+        """The drift (``B x D``) at the ``D`` states of ``B`` paths."""
+        layout, clock = self._system.reader.layout, {}
+        if layout.periods:
+            clock["time"] = np.datetime64(round(float(t) * 1e6), "us") if self._system.reader.clock_time else t
+        if layout.elapsed is not None:
+            clock["elapsed"] = t
+        return self.drift(y, self.controls(t) if callable(self.controls) else self.controls, **clock)
 
     def g(self, t: Tensor, y: Tensor) -> Tensor:
         """The diffusion (``B x D x D``)."""
-        return self.diffusion.to(y).expand(len(y), -1, -1)
+        if self.noise_type == "additive":
+            return self.diffusion.to(y).expand(len(y), -1, -1)
+        return diffusion_at(self._system, y.double()).to(y)
 
 
 def as_torchsde(
@@ -85,12 +100,13 @@ def as_torchsde(
 ) -> TorchSDE:
     """The model's state equation, as it is now, as an object that ``torchsde.sdeint`` accepts.
 
-    States and time are in the user's units. If the records had clock times, time is in seconds.
+    States and time are in the user's units. If the records had clock times, time is in seconds, and for periods
+    seconds since 1970. Impulses, dead times and record effects are left out.
 
     :param controls: ``U`` constants, or a function from the time (a scalar tensor) to ``U`` or ``B x U``.
     :param drift: A draw from :func:`sample_drift`. The default is the posterior mean, whose paths leave out
         the uncertainty about the drift.
-    :param sde_type: Decides which solvers torchsde offers. With additive noise both mean the same process.
+    :param sde_type: Decides which solvers torchsde offers. The drift is that of the same process under either.
 
     Example:
         >>> paths = torchsde.sdeint(as_torchsde(model, controls=torch.sin), starts, times, dt=0.01)
@@ -100,9 +116,11 @@ def as_torchsde(
         raise ValueError(f"sde_type={sde_type!r} is unknown. Use 'ito' or 'stratonovich'.")
     if drift is not None and not callable(drift):
         raise TypeError(f"drift is a {type(drift).__name__}. Give one function: sample_drift(model)[0].")
+    system = _frozen_system(model)
     if not callable(controls) or model.control_dim == 0:
-        one_control(model, controls)
+        check_one_setting(system, Conditions(controls))
     if drift is None:
-        frozen, basis = _frozen(model)
-        drift = DriftFunction(frozen, basis.mean)
-    return TorchSDE(drift, model.diffusion, controls, sde_type)
+        drift = DriftFunction(system, system.drift.mean, sde_type == "ito")
+    elif isinstance(drift, DriftFunction) and sde_type != "ito":
+        drift = DriftFunction(drift._system, drift._standardised, ito=False)
+    return TorchSDE(system, drift, model.diffusion, controls, sde_type)

@@ -3,28 +3,56 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from .controls import ControlPath, Interpolation
-from .scaling import Scaling
+from .controls import ControlPath
+from .inputs import Inputs
 from .series import TimeSeries, as_records
 from .tables import observed_rows
-from .timeline import Timeline
+from .timeline import Timeline, end_to_end
+
+
+class Rows(NamedTuple):
+    """``R`` observed rows in standardised units and float64: all that a likelihood needs besides the states.
+
+    :ivar values: ``R x P``, NaN where missing.
+    :ivar noise: Known noise variances (``R x P``) or covariances (``R x P x P``), or None.
+    :ivar regressors: The emission's inputs (``W x R``), or None.
+    :ivar censored: The side on which each value is censored (``R x P``), or None if none is.
+    """
+
+    values: Tensor
+    noise: Tensor | None = None
+    regressors: Tensor | None = None
+    censored: Tensor | None = None
+
+    def select(self, index: Tensor | slice) -> Rows:
+        values, noise, regressors, censored = self
+        return Rows(
+            values[index],
+            None if noise is None else noise[index],
+            None if regressors is None else regressors[:, index],
+            None if censored is None else censored[index],
+        )
 
 
 @dataclass(frozen=True)
 class Batch:
-    """The rows of ``B`` records, laid end to end. Times count from each record's own start.
+    """The ``R`` rows of ``B`` records with ``P`` channels, laid end to end. Times count from each record's own start.
 
     :ivar series: The records themselves.
-    :ivar rows: The times of the ``R`` rows (``rows.times``) and their records (``rows.record``).
+    :ivar rows: The times of the rows (``rows.times``) and their records (``rows.record``).
     :ivar values: ``R x P``, NaN where missing.
     :ivar noise: Known noise variances (``R x P``) or covariances (``R x P x P``), or None.
     :ivar span: The time of each record's last observation (``B``).
     :ivar control_path: The controls between their samples, or None.
+    :ivar censored: The side on which each value is censored (``R x P``), or None if none is.
+    :ivar inputs: All that is known at any time, once a model has read the batch.
     """
 
     series: tuple[TimeSeries, ...]
@@ -33,46 +61,41 @@ class Batch:
     noise: Tensor | None
     span: Tensor
     control_path: ControlPath | None
+    censored: Tensor | None = None
+    inputs: Inputs = None  # type: ignore[assignment]
 
     def __len__(self) -> int:
         return len(self.series)
 
-    @property
+    @cached_property
     def observed(self) -> Tensor:
         """Indices of the rows that hold at least one value."""
         return observed_rows(self.values)
 
+    @cached_property
+    def continues(self) -> Tensor:
+        """Which records begin in the middle of a longer one (``B``)."""
+        return torch.tensor([series.continues for series in self.series], device=self.span.device)
+
     def controls(self, times: Tensor, record: Tensor) -> Tensor:
-        """The controls (``... x U``, where ``U`` may be zero) of the given records at the given times."""
+        """The ``U`` controls of the given records at the given times (``... x U``), where ``U`` may be zero."""
         if self.control_path is None:
             return self.values.new_zeros(*times.shape, 0)
-        return self.control_path(times, record).to(self.values)
+        if self.inputs is None:
+            return self.control_path(times, record).to(self.values)
+        return self.inputs.controls(times, record).movedim(0, -1).to(self.values)
+
+    def select(self, index: Tensor) -> Rows:
+        """Some rows of a batch that a model has read."""
+        rows = Rows(self.values.double(), None if self.noise is None else self.noise.double(), None, self.censored)
+        if not self.inputs.layout.regressor_dim:
+            return rows.select(index)
+        regressors = self.inputs.regressors(self.rows.times[index], self.rows.record[index])
+        return rows.select(index)._replace(regressors=regressors)
 
     def to(self, device: torch.device | str) -> Batch:
         """The same batch on another device."""
         return collate([series.to(device) for series in self.series])
-
-    def starting_earlier(self, lead: float) -> Batch:
-        """The batch with each record's start moved back by ``lead``. It must have no controls."""
-        return replace(self, rows=Timeline(self.rows.times + lead, self.rows.record), span=self.span + lead)
-
-    def standardize(self, scaling: Scaling, interpolation: Interpolation, dtype: torch.dtype) -> Batch:
-        """The batch as a marginal receives it: in standardised units, with values of the given type."""
-        unit, scale = scaling.time_unit, scaling.values.scale
-        noise, path = self.noise, self.control_path
-        if noise is not None:
-            noise = (noise / (scale.square() if noise.dim() == 2 else scale.outer(scale))).to(dtype)
-        if path is not None:
-            samples = Timeline(path.samples.times / unit, path.samples.record)
-            path = ControlPath(samples, scaling.controls.to_standard(path.values), interpolation)
-        return replace(
-            self,
-            rows=Timeline(self.rows.times / unit, self.rows.record),
-            values=scaling.values.to_standard(self.values).to(dtype),
-            noise=noise,
-            span=self.span / unit,
-            control_path=path,
-        )
 
 
 def collate(series: TimeSeries | Sequence[TimeSeries]) -> Batch:
@@ -84,19 +107,21 @@ def collate(series: TimeSeries | Sequence[TimeSeries]) -> Batch:
     records = as_records(series)
     values = torch.cat([record.values for record in records])
     start, end = values.new_tensor([(record.start, record.end) for record in records]).unbind(-1)
-
-    def timeline(times: list[Tensor]) -> Timeline:
-        record = torch.repeat_interleave(torch.tensor([len(t) for t in times], device=values.device))
-        return Timeline(torch.cat(times) - start[record], record)
-
     noise = [record.noise for record in records if record.noise is not None]
     controls = [record.controls for record in records if record.controls is not None]
     clocks = [record.control_times for record in records if record.control_times is not None]
+    censored = None
+    if any(record.censored is not None and record.censored.any() for record in records):
+        sides = (torch.zeros_like(r.values) if r.censored is None else r.censored.to(values) for r in records)
+        censored = torch.cat(list(sides)).detach()
     return Batch(
         series=tuple(records),
-        rows=timeline([record.times for record in records]),
+        rows=Timeline(*end_to_end([record.times for record in records], start)),
         values=values,
         noise=torch.cat(noise) if noise else None,
         span=end - start,
-        control_path=ControlPath(timeline(clocks), torch.cat(controls), "hold") if controls else None,
+        control_path=ControlPath(Timeline(*end_to_end(clocks, start)), torch.cat(controls), "hold")
+        if controls
+        else None,
+        censored=censored,
     )

@@ -13,6 +13,9 @@ from .timeline import Timeline
 
 Interpolation = Literal["hold", "linear", "cubic"]
 
+DEGREES = {"hold": 0, "linear": 1, "cubic": 3}
+SPLINE_MEMORY = 32  # earlier samples than these have no effect on a cubic spline in float64
+
 
 def check_interpolation(interpolation: str) -> None:
     if interpolation not in get_args(Interpolation):
@@ -63,5 +66,5 @@ def _spline_slopes(rate: Tensor, secant: Tensor) -> Tensor:
         return pad(intervals, (0, 0, 1, 0)) + pad(intervals, (0, 0, 0, 1))
 
     diagonal = 2 * around(rate)
-    system = BlockTridiagonal(diagonal.where(diagonal > 0, 1.0)[..., None], rate[..., None])
-    return system.solve(3 * around(rate * secant)[:, None])[:, 0]
+    system = BlockTridiagonal(diagonal.where(diagonal > 0, 1.0).mT[None], rate.mT[None])
+    return system.solve(3 * around(rate * secant).mT[None])[0].mT

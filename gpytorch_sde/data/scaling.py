@@ -6,8 +6,15 @@ import torch
 from torch import Tensor
 
 
-class Affine(torch.nn.Module):
-    """``user = shift + scale * standard``, per channel. The buffers stay float64 under ``.float()``."""
+class DoubleBuffers(torch.nn.Module):
+    """A module whose tensors keep their type under ``.float()``, because they carry units."""
+
+    def _apply(self, fn, recurse=True):  # type: ignore[no-untyped-def]
+        return super()._apply(lambda buffer: buffer.to(fn(buffer).device), recurse)
+
+
+class Affine(DoubleBuffers):
+    """``user = shift + scale * standard``, per channel."""
 
     shift: Tensor
     scale: Tensor
@@ -16,9 +23,6 @@ class Affine(torch.nn.Module):
         super().__init__()
         self.register_buffer("shift", torch.zeros(size, dtype=torch.float64))
         self.register_buffer("scale", torch.ones(size, dtype=torch.float64))
-
-    def _apply(self, fn, recurse=True):  # type: ignore[no-untyped-def]
-        return super()._apply(lambda buffer: buffer.to(fn(buffer).device), recurse)
 
     def set(self, shift: Tensor | float, scale: Tensor | float) -> None:
         self.shift[:], self.scale[:] = shift, scale

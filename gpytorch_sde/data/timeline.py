@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+
 import torch
 from torch import Tensor
 
@@ -33,3 +35,15 @@ class Timeline:
         """Index of the record's last time at or before each query, or of its first time if there is none."""
         keys = times.clamp(self._start[record], self._end[record]) + self._shift[record]
         return torch.searchsorted(self._keys, keys, right=True) - 1
+
+
+def time_order(times: Tensor, record: Tensor) -> Tensor:
+    """The permutation that sorts by record and then by time, and keeps ties in their order."""
+    order = times.argsort(stable=True)
+    return order[record[order].argsort(stable=True)]
+
+
+def end_to_end(clocks: Sequence[Tensor], start: Tensor) -> tuple[Tensor, Tensor]:
+    """The times of several records, each counted from its own ``start``, and the record of each."""
+    record = torch.repeat_interleave(torch.tensor([len(clock) for clock in clocks], device=start.device))
+    return torch.cat(list(clocks)) - start[record], record

@@ -2,112 +2,157 @@
 
 from __future__ import annotations
 
-from typing import Any
+import copy
+import math
+from functools import cached_property
+from typing import NamedTuple
 
 import torch
 from gpytorch import variational as gv
 from gpytorch.models import ApproximateGP
 from torch import Tensor
 
-from ..data.scaling import Scaling
 from ..numerics.forms import linear_and_quadratic
 from ..numerics.linalg import eye_like, invert_lower, log_diagonal_sum, matvec
 from ..numerics.quadrature import SigmaPoints
-from .features import Features, MeanOnlyFeatures, OpaqueFeatures, SquaredExponentialFeatures
-from .gp_drift import GPDrift, without_caches
+from .features import (
+    Evaluation,
+    Features,
+    MeanOnlyFeatures,
+    OpaqueFeatures,
+    SquaredExponentialFeatures,
+    has_plain_forward,
+)
+from .gp_drift import without_caches
 from .inducing import spread
 from .means import AffineMean
+from .strategies import base_strategy, calls_its_strategy, inducing_points, variational_module, whitening
 
-_WRAPPERS = (gv.IndependentMultitaskVariationalStrategy, gv.LMCVariationalStrategy)
-_STRATEGIES = (gv.VariationalStrategy, gv.UnwhitenedVariationalStrategy)
-_DISTRIBUTIONS = (
-    gv.CholeskyVariationalDistribution,
-    gv.MeanFieldVariationalDistribution,
-    gv.NaturalVariationalDistribution,
-    gv.TrilNaturalVariationalDistribution,
-)
+POINTS_AT_ONCE = 6144  # so that their features stay in the processor's cache
+
+_MOST_ANCHORS = 64
 
 
-def base_strategy(drift: ApproximateGP) -> Any:
-    """The strategy that holds the inducing points, under any multitask wrapper."""
-    strategy = drift.variational_strategy
-    return strategy.base_variational_strategy if isinstance(strategy, _WRAPPERS) else strategy
+class Wiring(NamedTuple):
+    """How a drift's module connects to the standardised system.
 
+    The system's states are the drift's ``D`` outputs followed by ``K`` record effects, which do not move. The module
+    reads ``[states, inputs, effects]``, or as many of those columns as it has.
 
-def inducing_points(drift: ApproximateGP) -> Tensor:
-    return base_strategy(drift).inducing_points
+    :ivar effects: ``K``.
+    :ivar inputs: ``V``, the number of controls and functions of time.
+    :ivar shift: What the module's input columns are at standardised zero, or None if it works in standardised units.
+    :ivar scale: What one standardised unit of each is.
+    :ivar unit: One standardised unit of drift, in the module's units (``D``).
+    """
 
-
-def variational_module(drift: ApproximateGP) -> Any:
-    """The module that holds a Gaussian q(u), or None if it is of another kind."""
-    return next((module for module in base_strategy(drift).children() if type(module) in _DISTRIBUTIONS), None)
+    effects: int
+    inputs: int
+    shift: Tensor | None
+    scale: Tensor | None
+    unit: Tensor
 
 
 class DriftBasis:
     """The drift's posterior at its present parameters, in standardised units and float64.
 
-    ``L`` independent latent functions, each linear in ``M`` whitened weights (see :mod:`.features`), are
-    mixed into the ``D`` outputs. Build a new basis whenever a parameter changes.
+    ``L`` independent latent functions, each linear in ``M`` whitened weights (see :mod:`.features`), are mixed into
+    the outputs. States and inputs have their own dimension first. Build a new basis whenever a parameter changes.
 
-    :param mean_only: Leave the GP out and keep its mean function, for the first stage of a fit.
-    :param opaque: Take the posterior as GPyTorch gives it, with no weights to solve for.
     :ivar weights: The posterior mean of the whitened weights (``L x M``).
     :ivar weight_root: A triangular root of their posterior covariance (``L x M x M``).
+    :ivar output_mix: Each latent's share in each of the system's states (``L x (D + K)``).
+    :ivar nugget: The variance that GPyTorch's jitter adds to each output.
+    :ivar distribution: The module that holds the weights, or None if they cannot be read from one.
     """
 
-    def __init__(self, drift: ApproximateGP, scaling: Scaling, mean_only: bool = False, opaque: bool = False) -> None:
-        self.drift, self.strategy = drift, base_strategy(drift)
-        inducing, state_dim = inducing_points(drift), len(scaling.states.scale)
-        plain_call = type(drift).__call__ in (ApproximateGP.__call__, GPDrift.__call__)
-        if plain_call and isinstance(drift.variational_strategy, gv.LMCVariationalStrategy):
-            self.output_mix = drift.variational_strategy.lmc_coefficients.double().reshape(-1, state_dim)
-        else:
-            self.output_mix = torch.eye(state_dim, dtype=torch.float64, device=inducing.device)
-        self.input_shift = self.input_scale = None
-        if scaling.user_drift:
-            self.input_shift = torch.cat([scaling.states.shift, scaling.controls.shift])
-            self.input_scale = torch.cat([scaling.states.scale, scaling.controls.scale])
-            self.output_mix = self.output_mix / scaling.drift_unit
+    def __init__(self, drift: ApproximateGP, wiring: Wiring) -> None:
+        self.drift, self.wiring, self.state_dim = drift, wiring, len(wiring.unit)
+        inducing, strategy = inducing_points(drift), base_strategy(drift)
+        mix, self.nugget = torch.diag(1 / wiring.unit), torch.zeros_like(wiring.unit)
+        if isinstance(wrapper := drift.variational_strategy, gv.LMCVariationalStrategy):
+            mix = wrapper.lmc_coefficients.double().reshape(-1, self.state_dim) / wiring.unit
+            self.nugget = wrapper.jitter_val / wiring.unit.square()
+        self.output_mix = torch.nn.functional.pad(mix, (0, wiring.effects))
 
-        latents = len(self.output_mix)
-        self.distribution = variational_module(drift)
+        latents, self.whitening, self.distribution = len(mix), whitening(drift), variational_module(drift)
         self.features: Features
-        one_per_latent = self.distribution is not None and self.distribution.shape()[:-1].numel() == latents
-        if plain_call and type(self.strategy) in _STRATEGIES and one_per_latent and not opaque:
-            fast = SquaredExponentialFeatures.describes(drift, inducing)
-            kind = SquaredExponentialFeatures if fast else Features
-            self.features = kind(drift, inducing, latents, self.strategy.jitter_val)
-        else:
+        if self.distribution is None or self.distribution.shape()[:-1].numel() != latents:
+            self.whitening = None
+        if self.whitening == "cholesky" and SquaredExponentialFeatures.describes(drift):
+            self.features = SquaredExponentialFeatures(drift, inducing, latents)
+        elif self.whitening is not None:
+            self.features = Features(
+                drift.forward, inducing, latents, strategy.jitter_val, self.whitening == "symmetric"
+            )
+            if self.whitening == "none" and self._depends_on_batch():
+                self.whitening = None
+            elif self.whitening != "none":
+                self.nugget = self.nugget + strategy.jitter_val * mix.square().sum(0)
+        if self.whitening is None:
             without_caches(drift)
-            self.features = OpaqueFeatures(self.strategy if plain_call else drift, inducing, latents)
-            self.distribution = None
-        if mean_only and isinstance(self.features, SquaredExponentialFeatures):
-            self.features, self.distribution = MeanOnlyFeatures(self.features), None
-        self.mix = self.features.amplitude[:, None] * self.output_mix
+            self.features, self.distribution = self._opaque(inducing.flatten(0, -2)[:0]), None
         self.weights, self.weight_root = self._read()
+
+    def _depends_on_batch(self) -> bool:
+        """Whether ``forward`` gives the inducing points another prior beside other inputs, as batch scaling does."""
+        points = self.features.inducing.flatten(0, -2)
+        with torch.no_grad():
+            far = self.features.at_inducing_points((points.mean(0) + 3 * (points - points.mean(0))).mT)
+            near = self.features.at_inducing_points()
+        return not all(torch.allclose(a, b, atol=1e-3 * float(b.abs().max())) for a, b in zip(far, near, strict=True))
+
+    def _opaque(self, anchors: Tensor) -> OpaqueFeatures:
+        posterior = base_strategy(self.drift) if calls_its_strategy(self.drift) else self.drift
+        return OpaqueFeatures(posterior, inducing_points(self.drift), len(self.output_mix), anchors.detach())
+
+    def _with(self, features: Features) -> DriftBasis:
+        other = copy.copy(self)
+        other.features, other.distribution = features, None
+        other.weights, other.weight_root = other._read()
+        vars(other).pop("typical_jacobian", None)
+        return other
+
+    def mean_only(self) -> DriftBasis:
+        """The drift without its GP: the prior mean alone."""
+        return self._with(MeanOnlyFeatures(self.features))
+
+    def correlated(self) -> DriftBasis:
+        """This basis, with features also for a strategy that is not understood. The drift must be in eval mode."""
+        if not isinstance(self.features, OpaqueFeatures):
+            return self
+        points = self.features.inducing.flatten(0, -2)[-self.features.inducing.size(-2) :]
+        return self._with(self._opaque(points[:: math.ceil(len(points) / _MOST_ANCHORS)]))
+
+    @property
+    def mix(self) -> Tensor:
+        """``output_mix`` times each latent's amplitude."""
+        return self.features.amplitude[:, None] * self.output_mix
 
     @property
     def affine(self) -> AffineMean | None:
-        """The drift's mean, if it is linear in weights that are learned and so belongs to the basis."""
+        """The drift's mean, if it is linear in weights of its own."""
         mean = getattr(self.drift, "mean_module", None)
-        direct = type(self.drift).forward is GPDrift.forward and not isinstance(self.features, OpaqueFeatures)
-        return mean if direct and type(mean) is AffineMean and mean.weights.requires_grad else None
+        direct = has_plain_forward(self.drift) and not isinstance(self.features, OpaqueFeatures)
+        return mean if direct and type(mean) is AffineMean else None
 
     def _read(self) -> tuple[Tensor, Tensor]:
-        latents, size = len(self.mix), self.features.whiten.size(-1)
+        latents, size = len(self.output_mix), self.features.size
         if self.distribution is None:
-            return self.mix.new_zeros(latents, 0), self.mix.new_zeros(latents, 0, 0)
-        posterior = self.distribution()
-        mean = posterior.mean.double().reshape(-1, size).expand(latents, size)
-        root = posterior.lazy_covariance_matrix.cholesky().to_dense().double().reshape(-1, size, size)
-        if isinstance(self.strategy, gv.UnwhitenedVariationalStrategy):
-            whiten = self.features.whiten.mT / self.features.amplitude[:, None, None]
-            return matvec(whiten, mean - self._inducing_mean()), whiten @ root
-        return mean, root.expand(latents, size, size)
-
-    def _inducing_mean(self) -> Tensor:
-        mean = self.drift.forward(self.features.inducing).mean.double()
-        return mean.reshape(-1, mean.size(-1))
+            zeros = self.output_mix.new_zeros(latents, size)
+            return zeros, eye_like(zeros).expand(latents, size, size)
+        if type(self.distribution) is gv.CholeskyVariationalDistribution:
+            mean, root = self.distribution.variational_mean, self.distribution.chol_variational_covar.tril()
+        elif isinstance(self.distribution, gv.DeltaVariationalDistribution):
+            mean, root = self.distribution.variational_mean, self.output_mix.new_zeros(latents, size, size)
+        else:
+            posterior = self.distribution()
+            mean, root = posterior.mean, posterior.lazy_covariance_matrix.cholesky().to_dense()
+        mean, root = mean.double().reshape(latents, size), root.double().reshape(latents, size, size)
+        if self.whitening == "none":
+            prior_mean, whiten = self.features.at_inducing_points()
+            return matvec(whiten, mean - prior_mean), whiten @ root
+        return mean, root
 
     @torch.no_grad()
     def store(self, weights: Tensor, precision: Tensor | None = None) -> None:
@@ -116,94 +161,112 @@ class DriftBasis:
         :param precision: Their precision (``L x M x M``), or None to keep the covariance. A mean-field
             distribution gets the closest diagonal.
         """
-        module = self.distribution
-        if module is None:
-            return
-        colour = eye_like(self.weight_root)
-        mean, root = weights, self.weight_root
-        if isinstance(self.strategy, gv.UnwhitenedVariationalStrategy):
-            colour = self.features.root * self.features.amplitude[:, None, None]
-            mean = matvec(colour, weights) + self._inducing_mean()
+        module, mean, colour = self.distribution, weights, eye_like(weights)
+        if self.whitening == "none":
+            prior_mean, whiten = self.features.at_inducing_points()
+            colour = invert_lower(whiten)
+            mean = matvec(colour, weights) + prior_mean
         if precision is None:
-            root = colour @ root
+            root = colour @ self.weight_root
         elif isinstance(module, gv.MeanFieldVariationalDistribution):
             whiten = invert_lower(colour)
             root = torch.diag_embed((whiten.mT @ precision @ whiten).diagonal(dim1=-2, dim2=-1).rsqrt())
         else:  # The reversed Cholesky factor of a precision inverts to a lower root of the covariance.
             root = colour @ invert_lower(torch.linalg.cholesky(precision.flip(-2, -1)).flip(-2, -1).mT)
 
-        if isinstance(module, gv.CholeskyVariationalDistribution):
+        if isinstance(module, gv.DeltaVariationalDistribution):
+            values = [mean]
+        elif isinstance(module, gv.CholeskyVariationalDistribution):
             values = [mean, root]
         elif isinstance(module, gv.MeanFieldVariationalDistribution):
             values = [mean, root.diagonal(dim1=-2, dim2=-1)]
         else:
             inverse = invert_lower(root)
-            natural = (
-                inverse if isinstance(module, gv.TrilNaturalVariationalDistribution) else -0.5 * inverse.mT @ inverse
-            )
-            values = [matvec(inverse.mT @ inverse, mean), natural]
+            tril = isinstance(module, gv.TrilNaturalVariationalDistribution)
+            values = [matvec(inverse.mT @ inverse, mean), inverse if tril else -0.5 * inverse.mT @ inverse]
         for parameter, value in zip(module.parameters(), values, strict=True):
-            parameter.copy_(value.reshape(parameter.shape))
+            parameter.data.copy_(value.reshape(parameter.shape))
         self.weights, self.weight_root = self._read()
 
     def kl_divergence(self) -> Tensor:
-        """KL from q(u) to p(u), summed over outputs."""
+        """KL from q(u) to p(u), summed over outputs. For a point mass it is ``-log p(u)``, as in GPyTorch."""
         if isinstance(self.features, OpaqueFeatures):
-            self.features.posterior(self.features.inducing.flatten(0, -2)[:1])  # refreshes GPyTorch's caches
+            self.features(self.features.inducing.flatten(0, -2)[:1].mT)  # refreshes GPyTorch's caches
             return self.drift.variational_strategy.kl_divergence().sum().double()
         weights, root = self.weights, self.weight_root
+        if isinstance(self.distribution, gv.DeltaVariationalDistribution):
+            value = 0.5 * (weights.square().sum() + weights.numel() * math.log(2 * math.pi))
+            if self.whitening == "none":
+                value = value - log_diagonal_sum(self.features.at_inducing_points()[1].expand_as(root)).sum()
+            return value
         squares = weights.square().sum() + root.square().sum() - weights.numel()
         return 0.5 * squares - log_diagonal_sum(root.abs()).sum()
 
-    def region(self) -> tuple[Tensor, Tensor]:
-        """Centre and spread of the inducing points (``D + U`` each, standardised): where the data lie."""
-        points = self.features.inducing.detach().double().flatten(0, -2)
-        if self.input_shift is not None and self.input_scale is not None:
-            points = (points - self.input_shift) / self.input_scale
-        return points.mean(0), spread(points)
-
-    def typical_jacobian(self) -> Tensor:
-        """The posterior mean's average Jacobian (``D x D``) over :meth:`region`."""
-        dim = self.mix.size(-1)
-        centre, scale = self.region()
-        with torch.no_grad():
-            sigma = SigmaPoints(centre[:dim], torch.diag(scale[:dim] ** 2 / dim))
-            return sigma.linearize(self.mean(sigma.points, centre[dim:]))[1]
-
-    def inputs(self, states: Tensor, controls: Tensor) -> Tensor:
-        """Standardised states (``... x D``) and controls that broadcast to them, as the GP's ``n x d`` inputs."""
-        x = torch.cat([states.double(), controls.double().expand(*states.shape[:-1], -1)], -1).flatten(0, -2)
-        if self.input_shift is None or self.input_scale is None:
+    def columns(self, states: Tensor, inputs: Tensor) -> Tensor:
+        """The system's states (``D + K x ...``) and inputs that broadcast to them, as the module's ``d x n`` inputs."""
+        wiring, dim = self.wiring, self.state_dim
+        x = states
+        if len(inputs) or wiring.effects:
+            x = torch.cat([states[:dim], inputs.expand(-1, *states.shape[1:]), states[dim:]])
+        x = x[: self.features.inducing.size(-1)].flatten(1)
+        if wiring.shift is None or wiring.scale is None:
             return x
-        return self.input_shift + self.input_scale * x
+        return torch.addcmul(wiring.shift[: len(x), None], wiring.scale[: len(x), None], x)
 
-    def mean(self, states: Tensor, controls: Tensor) -> Tensor:
-        """The posterior mean (``... x D``)."""
-        latents = self.features.mean(self.inputs(states, controls), self.weights)
-        return (latents @ self.output_mix).reshape(states.shape)
+    def region(self) -> tuple[Tensor, Tensor, Tensor]:
+        """Where the data lie, by the inducing points: the states' centre and spread, and the inputs' centre."""
+        wiring, dim = self.wiring, self.state_dim
+        points = self.features.inducing.detach().double().flatten(0, -2)
+        size = points.size(-1)
+        if wiring.shift is not None and wiring.scale is not None:
+            points = (points - wiring.shift[:size]) / wiring.scale[:size]
+        centre = torch.nn.functional.pad(points.mean(0), (0, dim + wiring.inputs + wiring.effects - size))
+        effects = (0, wiring.effects)
+        return (
+            torch.nn.functional.pad(centre[:dim], effects),
+            torch.nn.functional.pad(spread(points)[:dim], effects, value=1.0),
+            centre[dim : dim + wiring.inputs],
+        )
 
-    def mean_and_trace(self, states: Tensor, controls: Tensor, precision: Tensor) -> tuple[Tensor, Tensor]:
-        """The posterior mean (``... x D``), and the trace of ``precision`` times the covariance (``...``)."""
-        prior_mean, cross, variance = self.features.covariances(self.inputs(states, controls))
-        groups, whiten = len(cross), self.features.whiten
-        cost = (self.mix @ precision * self.mix).sum(-1)
+    @cached_property
+    def typical_jacobian(self) -> Tensor:
+        """The posterior mean's average Jacobian in the system's states over :meth:`region`."""
+        centre, scale, inputs = self.region()
+        with torch.no_grad():
+            sigma = SigmaPoints(centre[:, None], torch.diag(scale**2 / len(scale))[..., None])
+            return sigma.linearize(self.mean(sigma.points, inputs[:, None, None]))[1][..., 0]
+
+    def mean_at(self, prior: Evaluation) -> Tensor:
+        """The posterior mean (``D + K x n``) where the prior was evaluated."""
+        if self.distribution is None:
+            return self.output_mix.mT @ prior.mean
+        return self.output_mix.mT @ torch.addcmul(
+            prior.mean, self.features.amplitude[:, None], prior.combine(self.weights)
+        )
+
+    def mean(self, states: Tensor, inputs: Tensor) -> Tensor:
+        """The posterior mean, in the shape of the states."""
+        parts = [self.mean_at(self.features(x)) for x in self.columns(states, inputs).split(POINTS_AT_ONCE, -1)]
+        return (parts[0] if len(parts) == 1 else torch.cat(parts, -1)).view(states.shape)
+
+    def mean_and_trace(self, prior: Evaluation, precision: Tensor) -> tuple[Tensor, Tensor]:
+        """The posterior mean (``D + K x n``), and the trace of ``precision`` times the covariance (``n``)."""
+        mix, groups = self.mix, len(prior.cross)
+        cost = (mix @ precision * mix).sum(-1)
+        mean = self.output_mix.mT @ prior.mean
+        trace = cost.unflatten(0, (len(prior.variance), -1)).sum(1) @ prior.variance
+        trace = trace + self.nugget @ precision.diagonal()[: self.state_dim]
+        if self.distribution is None:
+            return mean, trace.expand(mean.size(-1))
         # Each latent's posterior variance is its prior variance less a quadratic form in the features.
-        shrink = cost[:, None, None] * (self.weight_root @ self.weight_root.mT - eye_like(whiten))
-        shrink = shrink.unflatten(0, (groups, -1)).sum(1)
-        weights = self.weights.unflatten(0, (groups, -1)).mT
-        latents, change = linear_and_quadratic(cross, whiten.expand(groups, -1, -1), weights, shrink)
-        mean = prior_mean @ self.output_mix + latents.transpose(0, 1).flatten(1) @ self.mix
-        trace = change.sum(0) + cost.unflatten(0, (len(variance), -1)).sum(1) @ variance
-        return mean.reshape(states.shape), trace.reshape(states.shape[:-1])
+        shrink = cost[:, None, None] * (self.weight_root @ self.weight_root.mT - eye_like(self.weights))
+        shrink, weights = shrink.unflatten(0, (groups, -1)).sum(1), self.weights.unflatten(0, (groups, -1))
+        latents, change = linear_and_quadratic(prior.cross, prior.whiten, weights, shrink, prior.features)
+        return torch.addmm(mean, mix.mT, latents.flatten(0, 1)), change.sum(0) + trace
 
-    def design(self, x: Tensor, features: Tensor) -> tuple[Tensor, Tensor]:
-        """All features that the drift is linear in (``G x n x F``), and each latent's factor on them (``L x F``).
-
-        They are the GP's features followed by those of an affine mean.
-        """
-        factor = self.features.amplitude[:, None].expand(-1, features.size(-1))
-        if self.affine is None:
-            return features, factor
-        linear = torch.cat([x, torch.ones_like(x[:, :1])], -1)
-        factor = torch.cat([factor, factor.new_ones(len(factor), linear.size(-1))], -1)
-        return torch.cat([features, linear.expand(len(features), -1, -1)], -1), factor
+    def linear_map(self) -> Tensor:
+        """The affine mean as one matrix on ``[system's states, inputs, 1]`` (``D + K x (D + K + V + 1)``)."""
+        size = self.state_dim + self.wiring.effects
+        points = eye_like(self.output_mix.new_empty(size + self.wiring.inputs + 1))[:-1]
+        values = self.output_mix.mT @ self.features.prior_mean(self.columns(points[:size], points[size:]))
+        return torch.cat([values[:, :-1] - values[:, -1:], values[:, -1:]], -1)

@@ -1,164 +1,292 @@
 """The prior of a sparse GP as whitened features, read from an ``ApproximateGP``.
 
-Each class maps ``n x d`` inputs to the prior mean of the ``L`` latent functions (``n x L``), their features
-(``G x n x M``) and the variance that the features leave out (``G x n``). ``G`` is ``L``, or 1 when the
-latents share their features. Latent ``l`` is ``mean + amplitude[l] * (features @ weights[l] + residual)``.
+Each class here maps ``d x n`` inputs to an :class:`Evaluation` of ``L`` latent functions. Latent ``l`` is
+``mean + amplitude[l] * (weights[l] @ features + residual)``, with ``M`` weights that are standard normal a priori.
+``G`` is ``L``, or 1 when the latents share their features.
 """
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
+import gpytorch
 import torch
 from gpytorch.distributions import MultitaskMultivariateNormal, MultivariateNormal
 from gpytorch.kernels import RBFKernel, ScaleKernel
+from gpytorch.lazy import LazyEvaluatedKernelTensor
 from gpytorch.means import ZeroMean
 from gpytorch.models import ApproximateGP
 from linear_operator.utils.cholesky import psd_safe_cholesky
 from torch import Tensor
 
-from ..numerics.linalg import eye_like, invert_lower
+from ..numerics.linalg import eye_like, invert_lower, symmetric_root
 from .gp_drift import GPDrift
 from .inducing import spread
 from .means import AffineMean
 
-_OPAQUE_CHUNK = 512  # some strategies build an n x n covariance
+Process = Callable[..., MultivariateNormal]
+
+_CHUNK = 512  # inputs per call of a strategy, some of which build an n x n covariance
+_DISTANCES = 10 ** torch.linspace(-2.5, 2.5, 21, dtype=torch.float64)  # in spreads of the inducing points
+
+
+@dataclass
+class Evaluation:
+    """A prior at ``n`` inputs.
+
+    :ivar inputs: ``d x n``.
+    :ivar mean: ``L x n``.
+    :ivar cross: The covariance of the inducing points with the inputs (``G x M x n``).
+    :ivar variance: ``G x n``, or what broadcasts to it.
+    :ivar whiten: The inverse of a root of the inducing points' covariance (``G x M x M``).
+    """
+
+    inputs: Tensor
+    mean: Tensor
+    cross: Tensor
+    variance: Tensor
+    whiten: Tensor
+
+    @cached_property
+    def features(self) -> Tensor:
+        """``G x M x n``."""
+        return self.whiten @ self.cross
+
+    @property
+    def residual(self) -> Tensor:
+        """The variance that the features leave out (``G x n``)."""
+        return (self.variance - self.features.square().sum(1)).clamp_min(0)
+
+    def combine(self, weights: Tensor) -> Tensor:
+        """The features times ``L x M`` weights (``L x n``), without whitening each input's."""
+        coefficients = weights.unflatten(0, (len(self.cross), -1)) @ self.whiten
+        return (coefficients @ self.cross).flatten(0, 1)
+
+
+def _featureless(inputs: Tensor, mean: Tensor, variance: Tensor) -> Evaluation:
+    groups = len(variance)
+    return Evaluation(inputs, mean, mean.new_zeros(groups, 0, mean.size(-1)), variance, mean.new_zeros(groups, 0, 0))
+
+
+def is_scaled_rbf(kernel: Any) -> bool:
+    """Whether a kernel is exactly a ``ScaleKernel`` of an ``RBFKernel`` on all inputs, with one batch dimension."""
+    if type(kernel) is not ScaleKernel or type(kernel.base_kernel) is not RBFKernel:
+        return False
+    return len(kernel.batch_shape) < 2 and all(
+        part.active_dims is None and not (part._forward_hooks or part._forward_pre_hooks or "forward" in vars(part))
+        for part in (kernel, kernel.base_kernel)
+    )
+
+
+class _Correlation:
+    """``exp(-|x - z|^2 / 2)`` in units of the lengthscales, as one product, for ``G x M x d`` anchors ``z``."""
+
+    def __init__(self, anchors: Tensor, lengthscale: Tensor) -> None:
+        self.lengthscale = lengthscale.double().reshape(-1, lengthscale.size(-1), 1)
+        anchors = anchors.double().reshape(-1, *anchors.shape[-2:]).mT
+        self.centre = anchors.detach().mean((0, 2))[:, None]
+        scaled = (anchors - self.centre) / self.lengthscale
+        squares = scaled.square().sum(1, keepdim=True)
+        self.anchors = torch.cat([scaled, -0.5 * squares, torch.full_like(squares, -0.5)], 1).mT / math.log(2)
+        self.among_anchors = self(anchors)
+
+    def __call__(self, x: Tensor) -> Tensor:
+        scaled = (x - self.centre) / self.lengthscale
+        squares = scaled.square().sum(1, keepdim=True)
+        return (self.anchors @ torch.cat([scaled, torch.ones_like(squares), squares], 1)).exp2_()
+
+
+def _rows(values: Tensor) -> Tensor:
+    """A process's mean or variance with one row for each batch entry."""
+    return values.reshape(-1, values.size(-1)).double()
 
 
 class Features:
-    """Features of any prior, through the model's own ``forward``. This covers deep kernels."""
+    """Any prior, through the model's own ``forward``.
 
-    def __init__(self, drift: ApproximateGP, inducing: Tensor, num_latents: int, jitter: float) -> None:
-        self.drift, self.inducing, self.num_latents = drift, inducing, num_latents
-        self.amplitude = inducing.new_ones(num_latents, dtype=torch.float64)
-        covariance = self._prior(inducing).covariance_matrix.double()
-        self._factorize(covariance + jitter * eye_like(covariance))
+    Like GPyTorch, it passes the inducing points and the inputs in one call, since ``forward`` may scale its batch.
+
+    :param jitter: Added to the inducing points' variances.
+    :param symmetric: Whiten by the symmetric root of their covariance, and not by its Cholesky factor.
+    """
+
+    def __init__(
+        self, forward: Process, inducing: Tensor, latents: int, jitter: float, symmetric: bool = False
+    ) -> None:
+        self.forward, self.inducing, self.latents = forward, inducing, latents
+        self.jitter, self.symmetric, self.size = jitter, symmetric, inducing.size(-2)
+        self.amplitude = inducing.new_ones(latents, dtype=torch.float64)
+
+    def _call(self, x: Tensor) -> MultivariateNormal:
+        return self.forward(x.to(self.inducing).expand(*self.inducing.shape[:-2], *x.shape))
+
+    def _joint(self, x: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+        """The mean at the inducing points and the inputs, and the blocks ``K_zz``, ``K_zx`` and ``diag(K_xx)``."""
+        size = self.size
+        inputs = x.mT.to(self.inducing).expand(*self.inducing.shape[:-2], -1, -1)
+        prior = self.forward(torch.cat([self.inducing, inputs], -2))
+        mean, covariance = _rows(prior.mean).expand(self.latents, -1), prior.lazy_covariance_matrix
+        if type(covariance) is LazyEvaluatedKernelTensor and is_scaled_rbf(covariance.kernel):
+            points, kernel = covariance.x1, covariance.kernel
+            if points is covariance.x2 and points.dim() < 4 and not covariance.params:
+                correlation = _Correlation(points[..., :size, :], kernel.base_kernel.lengthscale)
+                scale = kernel.outputscale.double().reshape(-1, 1, 1)
+                cross = correlation(points[..., size:, :].mT.double())
+                return mean, scale * correlation.among_anchors, scale * cross, scale[:, 0]
+        among, cross = (
+            block.to_dense().double().reshape(-1, *block.shape[-2:])
+            for block in (covariance[..., :size, :size], covariance[..., :size, size:])
+        )
+        return mean, among, cross, _rows(covariance[..., size:, size:].diagonal(dim1=-2, dim2=-1))
+
+    def _whiten(self, covariance: Tensor) -> Tensor:
+        covariance = covariance + self.jitter * eye_like(covariance)
+        if self.symmetric:
+            return torch.linalg.inv(symmetric_root(covariance))
+        return invert_lower(psd_safe_cholesky(covariance))
+
+    def at_inducing_points(self, beside: Tensor | None = None) -> tuple[Tensor, Tensor]:
+        """The prior mean there (``L x M``), and the whitening matrix, from a call that also holds ``beside``."""
+        mean, among, _, _ = self._joint(self.inducing.flatten(0, -2)[:1].mT if beside is None else beside)
+        return mean[:, : self.size], self._whiten(among)
+
+    def __call__(self, x: Tensor) -> Evaluation:
+        mean, among, cross, variance = self._joint(x)
+        return Evaluation(x, mean[:, self.size :], cross, variance, self._whiten(among).expand(len(cross), -1, -1))
+
+    def prior_mean(self, x: Tensor) -> Tensor:
+        """The mean alone (``L x n``)."""
+        return _rows(self._call(x.mT).mean).expand(self.latents, -1)
 
     @property
     def lengthscale(self) -> Tensor:
-        """The distance over which the residual changes (``G x 1 x d``, or what broadcasts to it)."""
-        return spread(self.inducing.detach().double())[None, None]
+        """For each input, the distance at which the prior correlation falls to ``exp(-1/2)`` (``G x d x 1``)."""
+        points = self.inducing.detach().double().flatten(0, -2)
+        distances = spread(points)[:, None] * _DISTANCES.to(points)
+        offsets = (eye_like(points)[:, None] * distances[..., None]).flatten(0, 1)
+        with torch.no_grad():
+            covariance = self._prior_covariance(points.mean(0) + torch.nn.functional.pad(offsets, (0, 0, 1, 0)))
+        deviation = covariance.diagonal(dim1=-2, dim2=-1).sqrt()
+        correlation = (covariance[:, 0, 1:] / (deviation[:, :1] * deviation[:, 1:])).unflatten(1, distances.shape)
+        near = (correlation > 0.8).long().cumprod(-1).sum(-1, keepdim=True).clamp_max(distances.size(1) - 1)
+        fall = -2 * correlation.gather(-1, near).nan_to_num(1.0).clamp(1e-3, 1 - 1e-9).log()
+        return distances.expand_as(correlation).gather(-1, near) / fall.sqrt()
 
-    def _factorize(self, covariance: Tensor) -> None:
-        self.root = psd_safe_cholesky(covariance.reshape(-1, *covariance.shape[-2:]))
-        self.whiten = invert_lower(self.root).mT
-
-    def _prior(self, x: Tensor) -> MultivariateNormal:
-        return self.drift.forward(x.expand(*self.inducing.shape[:-2], *x.shape[-2:]))
-
-    def _columns(self, mean: Tensor, like: Tensor) -> Tensor:
-        return mean.reshape(-1, mean.size(-1)).mT.expand(-1, self.num_latents).to(like)
-
-    def covariances(self, x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """The prior mean, the covariance with the inducing points, and the prior variance."""
-        size = self.inducing.size(-2)
-        inputs = x.to(self.inducing).expand(*self.inducing.shape[:-2], *x.shape)
-        prior = self._prior(torch.cat([self.inducing, inputs], -2))
-        covariance = prior.lazy_covariance_matrix
-        cross = covariance[..., size:, :size].to_dense().reshape(-1, len(x), size)
-        variance = covariance[..., size:, size:].diagonal(dim1=-2, dim2=-1).reshape(-1, len(x))
-        return self._columns(prior.mean[..., size:], x), cross.to(x), variance.to(x)
-
-    def __call__(self, x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        mean, cross, variance = self.covariances(x)
-        features = cross @ self.whiten
-        return mean, features, (variance - torch.linalg.vector_norm(features, dim=-1).square()).clamp_min(0)
-
-    def mean(self, x: Tensor, weights: Tensor) -> Tensor:
-        """The latents (``n x L``) at the given weights (``L x M``), with the residual at zero."""
-        mean, cross, _ = self.covariances(x)
-        return mean + combine(cross, (self.whiten @ weights[..., None])[..., 0]) * self.amplitude
-
-
-def combine(features: Tensor, weights: Tensor) -> Tensor:
-    """Features (``G x n x M``) times weights (``L x M``), as ``n x L``."""
-    return features[0] @ weights.mT if len(features) == 1 else (features @ weights[..., None])[..., 0].mT
+    def _prior_covariance(self, points: Tensor) -> Tensor:
+        return self._call(points).covariance_matrix.double().reshape(-1, len(points), len(points))
 
 
 class SquaredExponentialFeatures(Features):
-    """The same for a scaled RBF kernel, in float64 and from plain tensors, which is several times faster."""
+    """A :class:`GPDrift` with a scaled RBF kernel, from plain tensors, which is several times faster."""
 
-    def __init__(self, drift: ApproximateGP, inducing: Tensor, num_latents: int, jitter: float) -> None:
-        self.drift, self.inducing, self.num_latents = drift, inducing, num_latents
-        outputscale = drift.covar_module.outputscale.double().reshape(-1)
-        self.amplitude = outputscale.sqrt().expand(num_latents)
-        lengthscale = drift.covar_module.base_kernel.lengthscale.double()
-        self._lengthscale = lengthscale.reshape(-1, 1, lengthscale.size(-1))
-        self._centre = inducing.detach().double().flatten(0, -2).mean(0)
-        scaled = (inducing.double() - self._centre) / self._lengthscale
-        halved = -0.5 * scaled.square().sum(-1, keepdim=True)
-        self._anchors = torch.cat([scaled, halved, torch.ones_like(halved)], -1).mT
-        correlation = self._correlation(inducing.double())
-        nugget = drift.jitter.double() if isinstance(drift, GPDrift) else jitter / outputscale[:, None, None]
-        self._factorize(correlation + nugget * eye_like(correlation))
+    def __init__(self, drift: GPDrift, inducing: Tensor, latents: int) -> None:
+        super().__init__(drift.forward, inducing, latents, float(drift.jitter))
+        self.mean_module, self.kernel = drift.mean_module, drift.covar_module
+        self.amplitude = self.kernel.outputscale.double().reshape(-1).sqrt().expand(latents)
+        self._grad_enabled = torch.is_grad_enabled()
+
+    @staticmethod
+    def describes(drift: ApproximateGP) -> bool:
+        return has_plain_forward(drift) and is_scaled_rbf(drift.covar_module)
+
+    @cached_property
+    def _factorized(self) -> tuple[_Correlation, Tensor]:
+        with torch.set_grad_enabled(self._grad_enabled):
+            correlation = _Correlation(self.inducing, self.kernel.base_kernel.lengthscale)
+            return correlation, self._whiten(correlation.among_anchors)
 
     @property
     def lengthscale(self) -> Tensor:
-        return self._lengthscale
+        return self._factorized[0].lengthscale
 
-    @staticmethod
-    def describes(drift: ApproximateGP, inducing: Tensor) -> bool:
-        """Whether ``forward`` does nothing but apply ``mean_module`` and a scaled RBF ``covar_module``."""
-        kernel: Any = getattr(drift, "covar_module", None)
-        if type(kernel) is not ScaleKernel or type(kernel.base_kernel) is not RBFKernel:
-            return False
-        if kernel.active_dims is not None or not hasattr(drift, "mean_module"):
-            return False
-        if type(drift).forward is GPDrift.forward:
-            return True
-        with torch.no_grad():
-            probe = 1.5 * inducing + 0.25
-            prior = drift.forward(probe)
-            lazy = prior.lazy_covariance_matrix
-            if getattr(lazy, "kernel", None) is not kernel or lazy.x1.shape[-2:] != probe.shape[-2:]:
-                return False
-            return bool((lazy.x1 == probe).all() and (prior.mean == drift.mean_module(probe)).all())
-
-    def _correlation(self, x: Tensor) -> Tensor:
-        scaled = (x - self._centre) / self._lengthscale
-        halved = -0.5 * scaled.square().sum(-1, keepdim=True)
-        return (torch.cat([scaled, torch.ones_like(halved), halved], -1) @ self._anchors).exp_()
-
-    def _prior_mean(self, x: Tensor) -> Tensor:
-        module = self.drift.mean_module
+    def prior_mean(self, x: Tensor) -> Tensor:
+        module = self.mean_module
         if type(module) is AffineMean:
             weights = module.weights.to(x)
-            return torch.addmm(weights[:, -1], x, weights[:, :-1].mT)
+            return torch.addmm(weights[:, -1:], weights[:, :-1], x)
         if type(module) is ZeroMean:
-            return x.new_zeros(len(x), self.num_latents)
-        return self._columns(module(x.to(self.inducing).expand(*self.inducing.shape[:-2], *x.shape)), x)
+            return x.new_zeros(self.latents, x.size(-1))
+        inputs = x.mT.to(self.inducing).expand(*self.inducing.shape[:-2], -1, -1)
+        return _rows(module(inputs)).expand(self.latents, -1)
 
-    def covariances(self, x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        return self._prior_mean(x), self._correlation(x), x.new_ones(1, 1)
+    def __call__(self, x: Tensor) -> Evaluation:
+        correlation, whiten = self._factorized
+        return Evaluation(x, self.prior_mean(x), correlation(x), x.new_ones(1, 1), whiten)
 
 
-class OpaqueFeatures(Features):
-    """No features: the posterior of a strategy that is not understood, as a mean and a residual."""
-
-    def __init__(self, posterior: Callable[[Tensor], MultivariateNormal], inducing: Tensor, num_latents: int) -> None:
-        self.posterior, self.inducing, self.num_latents = posterior, inducing, num_latents
-        self.amplitude = inducing.new_ones(num_latents, dtype=torch.float64)
-        self.whiten = self.amplitude.new_zeros(1, 0, 0)
-
-    def covariances(self, x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        means, variances = [], []
-        for chunk in x.to(self.inducing).split(_OPAQUE_CHUNK):
-            output = self.posterior(chunk)
-            multitask = isinstance(output, MultitaskMultivariateNormal)
-            means.append(output.mean if multitask else self._columns(output.mean, x))
-            variances.append(output.variance if multitask else self._columns(output.variance, x))
-        features = x.new_zeros(self.num_latents, len(x), 0)
-        return torch.cat(means).to(x), features, torch.cat(variances).mT.to(x)
+def has_plain_forward(drift: ApproximateGP) -> bool:
+    """Whether ``forward`` is that of :class:`GPDrift`, which only applies ``mean_module`` and ``covar_module``."""
+    return type(drift).forward is GPDrift.forward and "forward" not in vars(drift)
 
 
 class MeanOnlyFeatures(Features):
     """The mean of other features alone, as if the GP had no variance."""
 
-    def __init__(self, full: SquaredExponentialFeatures) -> None:
-        self.full, self.inducing, self.num_latents = full, full.inducing, full.num_latents
-        self.amplitude = torch.ones_like(full.amplitude)
-        self.whiten = self.amplitude.new_zeros(1, 0, 0)
+    def __init__(self, full: Features) -> None:
+        super().__init__(full.forward, full.inducing, full.latents, 0.0)
+        self.full, self.size = full, 0
 
-    def covariances(self, x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        return self.full._prior_mean(x), x.new_zeros(1, len(x), 0), x.new_zeros(1, 1)
+    def prior_mean(self, x: Tensor) -> Tensor:
+        return self.full.prior_mean(x)
+
+    def __call__(self, x: Tensor) -> Evaluation:
+        return _featureless(x, self.prior_mean(x), x.new_zeros(1, 1))
+
+
+class OpaqueFeatures(Features):
+    """The posterior of a strategy that is not understood, in the place of a prior.
+
+    :param anchors: ``M x d`` points. The features are those of the posterior's own covariance with them, so standard
+        normal weights give it its correlations. With none, it is a mean and a variance, which is all that the bound
+        needs and all that GPyTorch computes while it trains.
+    """
+
+    def __init__(self, posterior: Process, inducing: Tensor, latents: int, anchors: Tensor) -> None:
+        super().__init__(posterior, inducing, latents, 0.0)
+        self.anchors, self.size = anchors, len(anchors)
+
+    def _by_latent(self, values: Tensor, output: MultivariateNormal) -> Tensor:
+        multitask = isinstance(output, MultitaskMultivariateNormal)
+        return values.mT.double() if multitask else _rows(values).expand(self.latents, -1)
+
+    def _covariance(self, output: MultivariateNormal) -> Tensor:
+        """Each latent's own covariance (``L x n x n``)."""
+        if isinstance(output, MultitaskMultivariateNormal):
+            return torch.stack([output[..., latent].covariance_matrix for latent in range(self.latents)]).double()
+        covariance = output.covariance_matrix.double()
+        return covariance.reshape(-1, *covariance.shape[-2:]).expand(self.latents, -1, -1)
+
+    def _prior_covariance(self, points: Tensor) -> Tensor:
+        return self._covariance(self.forward(points.to(self.inducing), prior=True))
+
+    def _whiten(self, covariance: Tensor) -> Tensor:
+        nugget = 1e-6 * covariance.diagonal(dim1=-2, dim2=-1).mean(-1)[:, None, None]
+        return super()._whiten(covariance + nugget * eye_like(covariance))
+
+    def prior_precision(self) -> Tensor:
+        """The precision (``L x M x M``) that the true prior gives the weights of these features."""
+        root = torch.linalg.inv(self(self.anchors[:1].mT.double()).whiten)
+        whitened = self._whiten(self._prior_covariance(self.anchors)) @ root
+        return whitened.mT @ whitened
+
+    def prior_mean(self, x: Tensor) -> Tensor:
+        return self(x).mean
+
+    def __call__(self, x: Tensor) -> Evaluation:
+        means, variances, crosses, size = [], [], [], self.size
+        for chunk in x.mT.to(self.inducing).split(_CHUNK):
+            output = self.forward(torch.cat([self.anchors, chunk]))
+            means.append(self._by_latent(output.mean, output)[:, size:])
+            with gpytorch.settings.min_variance(0.0, 0.0):  # the floor is absolute, and a drift has any units
+                variances.append(self._by_latent(output.variance, output)[:, size:])
+            if size:
+                covariance = self._covariance(output)
+                crosses.append(covariance[:, :size, size:])
+        mean, variance = torch.cat(means, -1), torch.cat(variances, -1)
+        if not size:
+            return _featureless(x, mean, variance)
+        return Evaluation(x, mean, torch.cat(crosses, -1), variance, self._whiten(covariance[:, :size, :size]))

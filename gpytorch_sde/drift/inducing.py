@@ -8,7 +8,8 @@ import torch
 from torch import Tensor
 
 from ..data.batch import collate
-from ..data.series import TimeSeries, as_table
+from ..data.series import TimeSeries
+from ..data.tables import as_table
 
 _MAX_CANDIDATES = 4096
 

@@ -7,80 +7,115 @@ import math
 import torch
 from torch import Tensor
 
+from ..numerics.draws import mirrored_normal
+from ..numerics.linalg import eye_like
 from .basis import DriftBasis
+from .features import Evaluation
 
-_FREQUENCIES = 8
-
-
-def mirrored_normal(count: int, shape: tuple[int, ...], generator: torch.Generator) -> Tensor:
-    """Standard normal draws (``count x shape``) in pairs of opposite sign, which steadies their mean."""
-    half = torch.randn(((count + 1) // 2, *shape), generator=generator, dtype=torch.float64, device=generator.device)
-    return torch.cat([half, -half])[:count]
+_FREQUENCIES = 4
+_STABILITY_HALVINGS = 6
 
 
-def _with_linear(x: Tensor, features: Tensor, width: int) -> list[Tensor]:
-    """The GP's features, followed by the affine mean's if the response covers ``width`` weights that include them."""
-    if width == features.size(-1):
-        return [features]
-    return [features, torch.nn.functional.pad(x, (0, 1), value=1.0).expand(len(features), -1, -1)]
+def _linear_features(prior: Evaluation) -> Tensor:
+    return torch.nn.functional.pad(prior.inputs, (0, 0, 0, 1), value=1.0)
 
 
-def drift_moments(basis: DriftBasis, response: Tensor, states: Tensor, controls: Tensor) -> tuple[Tensor, Tensor]:
-    """Mean and variance (``... x D``) of the functions that :class:`DriftSamples` draws."""
-    x = basis.inputs(states, controls)
-    _, features, residual = basis.features(x)
-    variance = (residual + (features @ basis.weight_root).square().sum(-1)).mT @ basis.mix.square()
+def _response_parts(basis: DriftBasis, response: Tensor) -> tuple[Tensor, Tensor]:
+    """The response's rows for the GP's weights, with their amplitudes, and for an affine mean's, if it has any."""
+    size = basis.features.inducing.size(-2) if basis.affine is not None else basis.features.size
+    own = response[:, : basis.features.size].double() * basis.features.amplitude[:, None, None]
+    return own, response[:, size:].double()
+
+
+def drift_variance(basis: DriftBasis, response: Tensor, states: Tensor, inputs: Tensor) -> Tensor:
+    """The variance of the functions that :class:`DriftSamples` draws, in the shape of the states."""
+    basis = basis.correlated()
+    prior = basis.features(basis.columns(states, inputs))
+    latent = prior.residual + (basis.weight_root.mT @ prior.features).square().sum(1)
+    variance = basis.mix.square().mT @ latent
+    variance = variance + torch.nn.functional.pad(basis.nugget, (0, basis.wiring.effects))[:, None]
     if response.numel():
-        design = torch.cat(_with_linear(x, features, response.size(1)), -1)
-        latent = design @ _scale_response(basis, response)
-        variance = variance + torch.einsum("lnr,ld->ndr", latent, basis.output_mix).square().sum(-1)
-    return basis.mean(states, controls), variance.reshape(states.shape)
+        own, linear = _response_parts(basis, response)
+        extra = own.mT @ prior.features
+        if linear.numel():
+            extra = extra + linear.mT @ _linear_features(prior)
+        variance = variance + torch.einsum("lrn,ld->drn", extra, basis.output_mix).square().sum(1)
+    return variance.view(states.shape)
 
 
-def _scale_response(basis: DriftBasis, response: Tensor) -> Tensor:
-    size = basis.weights.size(-1)
-    scaled = response[:, :size] * basis.features.amplitude[:, None, None]
-    return torch.cat([scaled, response[:, size:].double()], 1)
+def _kept_stable(basis: DriftBasis, changes: Tensor) -> Tensor:
+    """Shrink those changes of an affine mean (``L x F x S``) that would make a mean that does not grow do so.
+
+    The posterior is a Gaussian approximation, whose tail reaches growth that the data exclude.
+    """
+    dim = basis.state_dim
+    jacobian = basis.affine.weights.detach().double()[:, :dim]  # type: ignore[union-attr]
+    values = torch.linalg.eigvals(jacobian)
+    limit = 1e-6 * values.abs().max() + 1e-9 * changes[:, :dim].abs().max()
+    if values.real.max() > limit or not changes[:, :dim].any():
+        return changes
+    for _ in range(_STABILITY_HALVINGS):
+        own = changes[:, :dim].permute(2, 0, 1)
+        growth = torch.linalg.eigvals(jacobian + torch.stack([own, -own])).real.amax((0, 2))  # mirrored pairs alike
+        if (growth <= limit).all():
+            break
+        changes = changes * torch.where(growth > limit, 0.5, 1.0)
+    return changes
 
 
 class DriftSamples:
     """``S`` fixed functions, in standardised units. Calling one twice at a point gives the same value.
 
-    Each has its own draw of the weights. What the inducing points leave undetermined is a random Fourier
-    series times the residual standard deviation: its variance is exact for every kernel, and its
-    correlation between distant points is approximate.
+    Each has its own draw of the weights. What the inducing points leave undetermined is a random Fourier series
+    times the residual standard deviation: its variance is exact for every kernel, and its correlation is that of a
+    squared exponential with the kernel's own reach.
 
     :param response: A root (``L x F x r``) of extra covariance of the weights, or an empty tensor.
     """
 
     def __init__(self, basis: DriftBasis, response: Tensor, count: int, generator: torch.Generator) -> None:
-        self.basis = basis
+        self.basis = basis = basis.correlated()
         latents, size = basis.weights.shape
-        amplitude = basis.features.amplitude[:, None]
-        noise = mirrored_normal(count, (latents, size), generator)
-        weights = amplitude * (basis.weights + torch.einsum("lmk,slk->slm", basis.weight_root, noise))
+        amplitude = basis.features.amplitude[:, None, None]
+        noise = mirrored_normal((latents, size), count, generator)
+        self._weights = amplitude * (basis.weights[..., None] + basis.weight_root @ noise)
+        self._linear = None
         if response.numel():
-            noise = mirrored_normal(count, (response.size(-1),), generator)
-            extra = torch.einsum("lfr,sr->slf", _scale_response(basis, response), noise)
-            weights = extra + torch.nn.functional.pad(weights, (0, extra.size(-1) - size))
-        self._width = weights.size(-1)
-        fourier = amplitude * mirrored_normal(count, (latents, 2 * _FREQUENCIES), generator) / math.sqrt(_FREQUENCIES)
-        self._weights = torch.cat([weights, fourier], -1)
-        self._by_latent = self._weights.transpose(0, 1).contiguous()[:, :, None]
-        inputs = basis.features.inducing.size(-1)
-        frequencies = mirrored_normal(2 * _FREQUENCIES, (inputs,), generator).mT
-        self._frequencies = frequencies / basis.features.lengthscale.mT
-        self._phases = torch.full_like(frequencies[0], math.pi / 4)  # with mirrored frequencies: a sine and a cosine
+            own, linear = _response_parts(basis, response)
+            noise = mirrored_normal((response.size(-1),), count, generator)
+            self._weights = self._weights + own @ noise
+            if linear.numel():
+                self._linear = _kept_stable(basis, linear @ noise)
+        if size:
+            self._wave_weights = amplitude * mirrored_normal((latents, _FREQUENCIES), count, generator)
+            self._wave_weights = self._wave_weights * math.sqrt(2 / _FREQUENCIES)
+            lengthscale = basis.features.lengthscale.detach()
+            # Mirrored pairs share their waves, so that the signs of their weights cancel.
+            shape, half = (_FREQUENCIES, lengthscale.size(1)), (count + 1) // 2
+            frequencies = mirrored_normal(shape, 2 * half, generator)[..., :half]
+            self._frequencies = (frequencies / lengthscale[:, None]).repeat(1, 1, 1, 2)[..., None, :count]
+            phases = torch.rand(_FREQUENCIES, 1, half, generator=generator, device=generator.device)
+            self._phases = 2 * math.pi * phases.double().repeat(1, 1, 2)[..., :count]
 
-    def __call__(self, states: Tensor, controls: Tensor) -> Tensor:
-        """Function ``s`` at ``states[s]``, for states of shape ``S x ... x D``."""
-        x = self.basis.inputs(states, controls)
-        prior_mean, features, residual = self.basis.features(x)
-        waves = (x @ self._frequencies + self._phases).cos() * (residual[..., None] + 1e-300).sqrt_()
-        design = torch.cat([*_with_linear(x, features, self._width), waves.expand(len(features), -1, -1)], -1)
-        design = design.unflatten(1, (len(self._weights), -1))
-        if len(design) == 1:
-            latents = design[0] @ self._weights.mT
-        else:
-            latents = torch.linalg.vecdot(design, self._by_latent).permute(1, 2, 0)
-        return ((prior_mean + latents.flatten(0, 1)) @ self.basis.output_mix).reshape(states.shape)
+    def linear_maps(self) -> Tensor | None:
+        """Each function's ``DriftBasis.linear_map`` (``S x ...``), or None if they all have the mean's."""
+        if self._linear is None:
+            return None
+        size, count = self.basis.output_mix.size(-1), self._linear.size(-1)
+        points = eye_like(self._linear.new_empty(size + self.basis.wiring.inputs + 1))[:-1, :, None]
+        values = self(points[:size].expand(-1, -1, count), points[size:])
+        return torch.cat([values[:, :-1] - values[:, -1:], values[:, -1:]], 1).permute(2, 0, 1)
+
+    def __call__(self, states: Tensor, inputs: Tensor) -> Tensor:
+        """Function ``s`` at ``states[..., s]``, for states of shape ``D + K x ... x S``."""
+        prior = self.basis.features(self.basis.columns(states, inputs))
+        by_path = (-1, self._weights.size(-1))
+        latents = prior.mean.unflatten(-1, by_path)
+        if self._linear is not None:
+            latents = latents + (self._linear[:, :, None] * _linear_features(prior).unflatten(-1, by_path)).sum(1)
+        if self.basis.features.size:
+            latents = latents + (self._weights[:, :, None] * prior.features.unflatten(-1, by_path)).sum(1)
+            waves = ((self._frequencies * prior.inputs.unflatten(-1, by_path)).sum(2) + self._phases).cos()
+            deviation = (prior.residual + 1e-300).sqrt().unflatten(-1, by_path)
+            latents = torch.addcmul(latents, deviation, (self._wave_weights[:, :, None] * waves).sum(1))
+        return (self.basis.output_mix.mT @ latents.flatten(1)).view(states.shape)

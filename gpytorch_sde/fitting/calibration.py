@@ -6,68 +6,95 @@ the weights, does not.
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import torch
 from torch import Tensor
 
 from ..marginals.gauss_markov import GaussMarkov
+from ..marginals.sites import linearize, nodes_of
 from ..marginals.system import System
-from ..numerics.linalg import inverse_root, positive_part, symmetrize
-from .curvature import Reduced, hidden_directions, keeping_basis
+from ..models.gpsde import GPSDE
+from ..models.parts import statistics_held
+from ..numerics.linalg import positive_part, symmetrize
+from .curvature import Reduced, hidden_directions, null_space
+from .parameters import structure_of
 from .ranks import Share
-from .regression import prior_precision
+from .regression import Design, Weights
 
 _MEAN_ALONE = 0.1
-# Real systems do not hold their level exactly. A random walk that covers up to ten standard errors of the
-# level during the records is hard to tell from none. Over that range its variance averages 100 / 3 squared
-# errors, and two thirds of that lie between the mean of the records and the mean of as long a future.
-_WANDER = 200 / 9
 
 
-def _statistics(system: System, path: GaussMarkov) -> list[Tensor]:
-    reduced = Reduced.of_weights(system, path)
-    spread = reduced.design.gram(reduced.design.slope_products(), system.precision)
-    return [reduced.hessian() + spread, reduced.basis_change()]
+def _directions(model: GPSDE, weights: Weights) -> Tensor:
+    """The changes of all ``L F`` weights that the model's form allows (``LF x k``)."""
+    latents, width = weights.prior_precision.shape
+    if weights.affine is None or model.form is None or model.scaling.user_drift:
+        return torch.eye(latents * width).to(weights.prior_precision)
+    affine = structure_of(model).weights.directions().to(weights.prior_precision)
+    if model.form.min_decay:
+        affine = affine[~affine[:, :, : model.state_dim].flatten(1).any(-1)]
+    own = torch.eye(latents * weights.size).to(affine).view(latents * weights.size, latents, weights.size)
+    pad = torch.nn.functional.pad
+    return torch.cat([pad(own, (0, width - weights.size)), pad(affine, (weights.size, 0))]).flatten(1).mT
 
 
-def _unnoticed_offset(system: System, precision: Tensor, moves: Tensor) -> Tensor:
-    """A root of the covariance of a shift in the drift's constant term that the records could not have revealed."""
-    constants = torch.arange(len(precision), device=precision.device).view(len(system.diffusion), -1)[:, -1]
-    allowed = keeping_basis(hidden_directions(system), moves[:, -1:, constants])
-    own = allowed @ inverse_root(allowed.mT @ precision[constants][:, constants] @ allowed).mT
-    return own.new_zeros(len(precision), own.size(-1)).index_copy(0, constants, _WANDER**0.5 * own)
+def _total_root(model: GPSDE, system: System, weights: Weights, share: Share, paths: list[GaussMarkov]) -> Tensor:
+    """A root of the weights' whole posterior covariance."""
+    structured = model.form is not None and (model.form.components or model.form.min_decay)
+    hidden = hidden_directions(system)[:, : 0 if structured else None]
+
+    def statistics(path: GaussMarkov) -> list[Tensor]:
+        design = Design(system, weights, path, nodes_of(system, path).prior(system))
+        reduced = Reduced(system, design, linearize(system, path))
+        return [
+            reduced.hessian() + design.gram(design.slope_products, system.precision) * bool(weights.size),
+            reduced.basis_change(hidden),
+        ]
+
+    hessian, moves = share.total(statistics, paths)
+    hessian, (latents, width) = positive_part(symmetrize(hessian)), weights.prior_precision.shape
+    if weights.size:
+        # The affine mean and the GP can cancel where the data lie. Elsewhere the mean is alone, and such draws
+        # diverge, so the mean keeps a part of the precision that it would have without the GP.
+        linear = (torch.arange(width, device=hessian.device) >= weights.size).repeat(latents)
+        hessian = hessian + _MEAN_ALONE * hessian * linear.outer(linear)
+    directions, prior = _directions(model, weights), weights.prior_hessian()
+    values, vectors = torch.linalg.eigh(directions.mT @ (hessian + prior) @ directions)
+    root = directions @ (vectors / values.clamp_min(torch.linalg.eigvalsh(prior)[0].clamp_min(1e-12)).sqrt())
+    # Changing the basis of the hidden states changes no forecast, but a draw along the tangent of such a
+    # change does, at second order. So draws are confined to weights that keep the basis.
+    return root @ null_space(moves @ root) if len(moves) else root
 
 
 @torch.no_grad()
-def linear_response(system: System, share: Share, paths: list[GaussMarkov]) -> Tensor:
-    """A root (``L x F x r``) of the covariance that the weights have beyond that of q(u)."""
-    basis, prior = system.drift, prior_precision(system.drift)
-    if prior.numel() == 0:
-        return prior.new_zeros(0, 0, 0)
-    hessian, moves = share.total(lambda path: _statistics(system, path), paths)
-    hessian, size = positive_part(symmetrize(hessian)), basis.weights.size(-1)
-    # The affine mean and the GP can cancel where the data lie. Elsewhere the mean is alone, and such draws
-    # diverge, so the mean keeps a part of the precision that it would have without the GP.
-    linear = (torch.arange(prior.size(-1), device=prior.device) >= size).repeat(len(prior))
-    hessian = hessian + _MEAN_ALONE * hessian * linear.outer(linear)
-    values, vectors = torch.linalg.eigh(hessian + torch.diag(prior.flatten()))
-    root = vectors / values.clamp_min(prior.min()).sqrt()
-
-    # Changing the basis of the hidden states changes no forecast, but a draw along the tangent of such a
-    # change does, at second order. So draws are confined to weights that keep the basis.
-    root = root @ keeping_basis(hidden_directions(system), moves @ root)
-
-    if basis.affine is not None:
-        root = torch.cat([root, _unnoticed_offset(system, hessian + torch.diag(prior.flatten()), moves)], -1)
-
-    own = torch.nn.functional.pad(basis.weight_root, (0, 0, 0, prior.size(-1) - size))
-    own = torch.block_diag(*own)
-    # The excess over q(u) is taken in units of the total, where clipping it treats all directions alike.
-    total = torch.cat([root, own], -1)
-    left, singular, right = torch.linalg.svd(total, full_matrices=False)
-    first, second = right[:, : root.size(-1)], right[:, root.size(-1) :]
-    values, vectors = torch.linalg.eigh(first @ first.mT - second @ second.mT)
-    keep = values > 1e-3
-    root = (left * singular) @ (vectors[:, keep] * values[keep].sqrt())
+def set_response(model: GPSDE, share: Share, paths: list[GaussMarkov]) -> None:
+    """Give the model a root (``L x F x r``) of the covariance that its drift's weights have beyond that of q(u)."""
+    model.response = model.response.new_zeros(0, 0, 0)
+    if not all(parameter.requires_grad for parameter in model.drift.variational_parameters()):
+        return
+    training = model.training
+    try:
+        with statistics_held(model.eval()):
+            system = model.system()
+            system = replace(system, drift=system.drift.mean_only() if system.affine else system.drift.correlated())
+            weights = Weights(system.drift, every=True)
+            if not weights.prior_precision.numel():
+                return
+            root = _total_root(model, system, weights, share, paths)
+    finally:
+        model.train(training)
+    latents, width = weights.prior_precision.shape
+    if weights.size:
+        own = torch.block_diag(*torch.nn.functional.pad(system.drift.weight_root, (0, 0, 0, width - weights.size)))
+        # The excess over q(u) is taken in units of the total, where clipping it treats all directions alike.
+        left, singular, right = torch.linalg.svd(torch.cat([root, own], -1), full_matrices=False)
+        first, second = right[:, : root.size(-1)], right[:, root.size(-1) :]
+        values, vectors = torch.linalg.eigh(first @ first.mT - second @ second.mT)
+        root = (left * singular) @ (vectors[:, values > 1e-3] * values[values > 1e-3].sqrt())
     # Rounding decides which root this is, and must not decide a seeded forecast. So take its principal axes.
     axes, lengths, _ = torch.linalg.svd(root, full_matrices=False)
-    return (axes * lengths.copysign(axes.sum(0))).reshape(*prior.shape, len(lengths))
+    response = (axes * lengths.copysign(axes.sum(0))).reshape(latents, width, len(lengths)) * root.any(-1).view(
+        latents, width, 1
+    )
+    unused = 0 if weights.size else system.drift.features.inducing.size(-2)
+    model.response = torch.nn.functional.pad(response, (0, 0, unused, 0)).to(model.response)

@@ -5,7 +5,7 @@ from __future__ import annotations
 import os
 import warnings
 from collections.abc import Sequence
-from dataclasses import fields
+from contextlib import ExitStack, nullcontext
 from pathlib import Path
 from typing import Any, Literal
 
@@ -16,18 +16,20 @@ from torch.distributions import MultivariateNormal
 
 from ..data.controls import Interpolation
 from ..data.series import TimeSeries, as_records
-from ..marginals import Marginal, SmoothingMarginal
-from ..models.arguments import check_record
+from ..marginals import ConvergenceWarning, Marginal, SmoothingMarginal
+from ..models.extensions import check_count
 from ..models.gpsde import GPSDE
+from ..models.parts import leave_inference_mode, statistics_held
 from ..models.rollback import restored_on_failure
-from .amortised import default_marginal, teach_encoder, train_amortised
-from .newton import FAILURES
+from ..numerics.draws import global_seed
+from ..numerics.failures import FAILURES
+from .amortised import fit_amortised
+from .course import Course
+from .options import Given
 from .progress import Progress
 from .ranks import check_same_everywhere
-from .setup import Given, build_model
-from .stages import Stages
 
-_NEWTON_STEPS, _ADAM_STEPS = 60, 3000
+_STILL_RISING = 2.0  # nats per step
 
 
 class FitError(RuntimeError):
@@ -36,7 +38,7 @@ class FitError(RuntimeError):
 
 def fit_gpsde(
     series: TimeSeries | Sequence[TimeSeries],
-    state_dim: int | None = None,
+    state_dim: int | Literal["auto"] | None = None,
     *,
     drift: ApproximateGP | None = None,
     likelihood: Likelihood | None = None,
@@ -54,84 +56,88 @@ def fit_gpsde(
     checkpoint: str | os.PathLike[str] | None = None,
     seed: int = 0,
     progress: bool = True,
+    horizon: Any = None,
+    transform: Any = None,
+    impulse_gain: Any = None,
+    feedthrough: Any = None,
+    delay: Any = None,
+    periods: Any = None,
+    elapsed_time: bool | None = None,
+    record_effects: int | None = None,
 ) -> GPSDE:
     """Fit a GP-SDE to one record or several, and return it in evaluation mode.
 
     Whatever is not given is learned, and whatever is given is in the user's units. Modules that are passed
     in are converted to float64 and trained in place, except for parameters with ``requires_grad=False``.
     Ctrl-C returns the best model so far. Under ``torch.distributed`` every rank must make the same call.
+    Below, ``D`` is the number of states, ``P`` of channels, ``U`` of controls and ``J`` of kinds of impulse.
 
     :param series: The records.
-    :param state_dim: The number of states. By default the state is the observed vector.
-    :param drift: Any ``ApproximateGP`` with one output per state. The default is an affine mean plus a GP.
+    :param state_dim: ``D``. By default the state is the observed vector. ``"auto"`` chooses the number and the kinds
+        of states, and also whichever of the transform, delay, feedthrough, elapsed time and record effects is not
+        given. ``model.candidates`` tells what was tried.
+    :param drift: Any ``ApproximateGP`` with one output per state. The default is an affine mean, plus a GP if the
+        evidence is higher with one.
     :param likelihood: Any GPyTorch likelihood. The default is Gaussian with a variance per channel.
     :param emission: A fixed ``P x D`` matrix, or a module or function from states to the likelihood's input.
         The default is the identity if there are as many states as channels, and else a learned linear map.
-    :param diffusion: A fixed ``G``: a scalar, ``D`` values or a matrix.
+    :param diffusion: A fixed ``G`` in ``dx = f dt + G dW``: a scalar, ``D`` values or a matrix.
     :param noise: A fixed variance of the observation noise, or one per channel.
     :param initial_distribution: A fixed distribution of the state at each record's start.
     :param linear_mean: A fixed ``D x (D + U)`` matrix under the GP, with an optional last column of constants.
     :param num_inducing: The number of inducing points of the default drift, 32 if not given.
     :param interpolation: How controls run between samples: ``"hold"`` (the default), ``"linear"`` or ``"cubic"``.
-    :param stable: Take the system to forget its past, even if the data suggest an integrator or growth, as
-        data recorded under feedback do. The damping is chosen by long forecasts within the training records.
+    :param stable: Insist that the system forgets its past, even if the data suggest an integrator or growth. Without
+        it, such a model is chosen only if it forecasts clearly better.
     :param marginal: ``"smoothing"`` (the default), ``"time_aware"`` for the paper's method, or a marginal.
-    :param model: Go on training this model, in place and in its units, instead of building one.
-    :param max_iterations: The most steps per stage: 60 for the smoother, and 3,000 of Adam for other marginals.
+    :param model: Go on training this model, in place and in its units and form, instead of building one.
+    :param max_iterations: The most steps of one run of the optimiser on the bound: 60 for the smoother, and 3,000 of
+        Adam for other marginals.
     :param checkpoint: A file to save the model to every half minute. Resume with ``model=GPSDE.load(file)``.
     :param seed: The same seed gives the same model. The global random state is left alone.
     :param progress: Whether to show a progress bar on standard error.
+    :param horizon: The lead time that matters to you. A model that gives up evidence is chosen if it forecasts clearly
+        better up to there. The default is half a record with inputs, all of one among several, and else a tenth.
+    :param transform: ``"log"``, ``"logit"`` or ``"learn"``, or a list or a dictionary with one for each channel, for
+        noise that depends on the level. The parts above then describe the transformed values.
+    :param impulse_gain: How far one unit of each kind of impulse moves each state (``D x J``), with NaN where that is
+        to be learned. By default all of it is.
+    :param feedthrough: True if the controls act on the output at once, or that ``P x U`` gain, with NaN where learned.
+    :param delay: The time that the controls take to act, or ``"learn"``; or a list or a dictionary with one for each.
+    :param periods: The lengths of known cycles: numbers, or for dates timedeltas or text such as ``"year"``.
+    :param elapsed_time: Whether the drift reads the time since a record's start.
+    :param record_effects: The number of unknown constants that each record has, such as a subject's own level.
     :raises FitError: if no start leads to a finite bound.
 
     Example:
-        >>> model = fit_gpsde(TimeSeries(times, values, controls=inputs), state_dim=4)
+        >>> model = fit_gpsde(TimeSeries(times, values, controls=inputs), state_dim="auto")
     """
     records = as_records(series)
     given = Given(
-        state_dim,
-        drift,
-        likelihood,
-        emission,
-        diffusion,
-        noise,
-        initial_distribution,
-        linear_mean,
-        num_inducing,
-        interpolation,
+        *(state_dim, drift, likelihood, emission, diffusion, noise, initial_distribution, linear_mean, num_inducing),
+        *(interpolation, stable or None, marginal, horizon, transform, impulse_gain, feedthrough, delay, periods),
+        *(elapsed_time, record_effects),
     )
-    _check_options(given, stable, marginal, model, max_iterations)
-    path = None if checkpoint is None else Path(checkpoint)
-    if path is not None and (not path.parent.is_dir() or path.is_dir()):
-        raise ValueError(f"checkpoint={str(path)!r} cannot be written. Name a file in a folder that exists.")
+    given.check(records)
+    _check_run(given, model, max_iterations, path := None if checkpoint is None else Path(checkpoint))
     check_same_everywhere(records, seed)
+    modules = [part for part in (drift, likelihood, emission, marginal, model) if isinstance(part, torch.nn.Module)]
+    smoothing = given.smoothing if model is None else isinstance(model.marginal, SmoothingMarginal)
     device = records[0].values.device
-
-    def make_marginal(obs_dim: int, dim: int) -> Marginal:
-        if isinstance(marginal, Marginal):
-            return marginal
-        return default_marginal(records, obs_dim, dim) if marginal == "time_aware" else SmoothingMarginal(obs_dim, dim)
-
-    with (
-        torch.random.fork_rng(devices=[] if device.type == "cpu" else [device]),
-        torch.enable_grad(),
-        restored_on_failure([drift, likelihood, emission, marginal, model]),
-    ):
-        torch.default_generator.manual_seed(seed) if device.type == "cpu" else torch.manual_seed(seed)
-        records = [record._detached() for record in records]
-        fitted = build_model(records, given, make_marginal) if model is None else model.double()
-        for index, record in enumerate(records):
-            check_record(fitted, record, index)
-        bar = Progress(fitted, progress, path)
+    # The smoother draws nothing from the global state, so fits in threads need not take turns.
+    with torch.inference_mode(False), torch.enable_grad(), nullcontext() if smoothing else global_seed(seed, device):
+        for module in modules:
+            leave_inference_mode(module)
+        records = [record._mapped(lambda tensor: tensor.detach().clone()) for record in records]
+        bar, generator = Progress(progress, path), torch.Generator(device).manual_seed(seed)
         try:
-            _train(
-                fitted.train(),
-                records,
-                model is None,
-                stable,
-                max_iterations,
-                bar,
-                torch.Generator(device).manual_seed(seed),
-            )
+            with restored_on_failure(modules), ExitStack() as held:
+                for module in modules if smoothing else ():
+                    held.enter_context(statistics_held(module.train()))
+                if smoothing:
+                    fitted = Course(records, given, bar, max_iterations, generator).run(model)
+                else:
+                    fitted = fit_amortised(records, given, bar, max_iterations, generator, model)
         except FAILURES as error:
             bar.close("failed")
             raise FitError(
@@ -139,58 +145,46 @@ def fit_gpsde(
                 "drift, emission and likelihood are finite over the range of the data; lower state_dim; or give a "
                 "larger diffusion or noise."
             ) from error
-    bar.close(str(fitted.stop_reason))
-    fitted.zero_grad()
-    bar.save(always=True)
+        bar.close(str(fitted.stop_reason))
+        fitted.zero_grad()
+        bar.save(fitted)
+    _tell_trouble(fitted, smoothing)
     return fitted.eval()
 
 
-def _train(
-    model: GPSDE,
-    records: list[TimeSeries],
-    fresh: bool,
-    stable: bool,
-    steps: int | None,
-    bar: Progress,
-    generator: torch.Generator,
-) -> None:
-    stages, unfinished = None, model.stop_reason in (None, "interrupted")
-    model.response, model.stop_reason = model.response.new_zeros(0, 0, 0), None
-    try:
-        if isinstance(model.marginal, SmoothingMarginal):
-            stages = Stages(model, records, bar, steps or _NEWTON_STEPS)
-            model.stop_reason = stages.fit(generator, stable) if fresh else stages.resume(unfinished)
-        else:
-            steps = steps or _ADAM_STEPS
-            if fresh:
-                teach_encoder(model, Stages(model, records, bar, 1).start(generator), records, steps // 15)
-            train_amortised(model, records, steps, bar, anneal=fresh)
-            model.stop_reason = "max_iterations"
-    except KeyboardInterrupt:
-        if stages is not None:
-            stages.salvage()
-        model.stop_reason = "interrupted"
+def _check_run(given: Given, model: GPSDE | None, max_iterations: int | None, checkpoint: Path | None) -> None:
+    if max_iterations is not None:
+        check_count(max_iterations, "max_iterations")
+    if checkpoint is not None and (not checkpoint.parent.is_dir() or checkpoint.is_dir()):
+        raise ValueError(f"checkpoint={str(checkpoint)!r} cannot be written. Name a file in a folder that exists.")
+    if model is not None and not isinstance(model, GPSDE):
+        raise TypeError(f"model is a {type(model).__name__}, not a GPSDE. Pass a GP as drift=.")
+    if model is not None and given.names:
+        raise ValueError(f"A given model keeps its own parts, so {given.names} would have no effect. Leave them out.")
+
+
+def _tell_trouble(model: GPSDE, smoothing: bool) -> None:
+    last = [entry["bound"] for entry in model.history[-4:] if entry["stage"] == model.history[-1]["stage"]]
+    if model.stop_reason == "interrupted":
         warnings.warn(
             "The fit was interrupted. This is the best model so far; go on with fit_gpsde(series, model=model).",
             stacklevel=3,
         )
-
-
-def _check_options(given: Given, stable: bool, marginal: Any, model: GPSDE | None, max_iterations: int | None) -> None:
-    if not isinstance(marginal, Marginal) and marginal not in (None, "smoothing", "time_aware"):
-        raise ValueError(f"marginal={marginal!r} is unknown. Use 'smoothing', 'time_aware' or a Marginal.")
-    counts = {"state_dim": given.state_dim, "num_inducing": given.num_inducing, "max_iterations": max_iterations}
-    for name, count in counts.items():
-        if count is not None and (isinstance(count, bool) or not hasattr(count, "__index__") or count < 1):
-            raise ValueError(f"{name}={count!r} is not a positive whole number. Use one, or leave it out.")
-    chosen = [field.name for field in fields(given) if getattr(given, field.name) is not None]
-    if model is not None:
-        if not isinstance(model, GPSDE):
-            raise TypeError(f"model is a {type(model).__name__}, not a GPSDE. Pass a GP as drift=.")
-        if extra := chosen + ["marginal"] * (marginal is not None) + ["stable"] * stable:
-            raise ValueError(f"A given model keeps its own parts, so {extra} would have no effect. Leave them out.")
-    smoothing = marginal in (None, "smoothing") or isinstance(marginal, SmoothingMarginal)
-    if stable and ("drift" in chosen or "linear_mean" in chosen or not smoothing):
-        raise ValueError(
-            "stable=True damps the default drift's affine mean. Leave out drift=, linear_mean= and marginal=."
+    elif model.stop_reason == "stalled":
+        warnings.warn(
+            "The fit stalled: no step raised the bound, although its gradient promised a gain. Try fewer states, "
+            "state_dim='auto' or a transform, and check that modules of your own are smooth.",
+            ConvergenceWarning,
+            stacklevel=3,
+        )
+    elif (
+        model.stop_reason == "max_iterations"
+        and smoothing
+        and (len(last) < 2 or last[-1] - last[0] > _STILL_RISING * (len(last) - 1))
+    ):
+        warnings.warn(
+            "The fit ran out of steps while its bound was still rising fast. Raise max_iterations, or go on with "
+            "fit_gpsde(series, model=model).",
+            ConvergenceWarning,
+            stacklevel=3,
         )

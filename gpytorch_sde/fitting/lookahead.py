@@ -1,96 +1,118 @@
 """Scoring a model by forecasts within its training records.
 
-The bound rewards predicting the next observation. On real data a model can gain there by explaining fine
-detail, such as quantisation, and forecast worse for it. This score tells such fits apart.
+The likelihood rewards predicting the next observation. When a model is a little wrong its diffusion absorbs the error,
+and its response over many steps suffers. This score tells such fits apart.
 """
 
 from __future__ import annotations
 
-import itertools
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from ..drift.samples import DriftSamples
-from ..marginals.gauss_markov import GaussMarkov
-from ..marginals.system import System
-from ..models.rollout import rollout
-from .subspace import Grid, resample
+from ..data.inputs import Known
+from ..data.series import TimeSeries
+from ..data.tables import observed_rows
+from ..marginals.smoothing import SmoothingMarginal
+from ..models.gpsde import GPSDE
+from ..models.prediction import Prediction, States
+from ..models.predictor import predicting
+from ..models.queries import average_noise, gaussian_draws, setting
+from ..models.simulation import drift_draws, simulate_batches
+from ..models.states import StateReader
 
-_ORIGINS = 24
-_PATHS = 8
-_ON_GRID = 1e-4
+_ORIGINS = 12
+_PATHS = 16
+_TARGETS = 48  # per origin
+_WARM_UP = 50  # rows before an origin
+_LONGEST = 400  # typical gaps
 _LOOSENESS = 4.0  # the score need not be precise
-_MOST_CALLS = 200  # of the drift, per grid step
 _WORST = 5.0  # standard deviations; a diverged path counts as this far off
 
 
-def _targets(system: System, path: GaussMarkov, grid: Grid, index: Tensor) -> Tensor:
-    """The values at grid points. Between rows, the last row's residual is carried along the smoothed path.
+class Origin(NamedTuple):
+    """A record, the part of it that a forecast reads, and the rows that it is scored on."""
 
-    A straight line between precise observations would be further off than the forecasts that it is to judge.
+    series: TimeSeries
+    past: TimeSeries
+    targets: Tensor
+
+
+class Score(NamedTuple):
+    """How forecasts fared, in standard deviations of the values.
+
+    :ivar error: Their mean CRPS, and ``errors`` that of each origin.
+    :ivar leads: For each value that was forecast, how far ahead that was.
+    :ivar squares: The squared error of its mean, and ``variances`` what the model expected that to be.
     """
-    times, record, rows = grid.line.times[index].flatten(), grid.line.record[index].flatten(), path.knots.batch.rows
-    row = rows.locate(times + _ON_GRID, record)
-    here, there = (system.observations.emit(path.moments(t, record).mean) for t in (times, rows.times[row]))
-    carried = here + (path.knots.batch.values[row] - there).nan_to_num()
-    on_grid = ((times - rows.times[row]).abs() < _ON_GRID)[:, None]
-    return grid.values[index.flatten()].where(on_grid, carried).unflatten(0, index.shape)
+
+    error: float
+    errors: Tensor
+    leads: Tensor
+    squares: Tensor
+    variances: Tensor
 
 
-@torch.no_grad()
-def lookahead(system: System, path: GaussMarkov, horizon: int) -> list[Tensor]:
-    """Forecast from evenly spread smoothed states.
+def default_horizon(records: Sequence[TimeSeries], time_unit: float) -> float:
+    """Far for a response that repeats, as to inputs or from one record to the next, and else a tenth of the record."""
+    span = float(torch.tensor([record.end - record.start for record in records]).median())
+    if len(records) > 1:
+        return min(span, _LONGEST * time_unit)
+    driven = records[0].control_dim or records[0].impulse_dim
+    return min(span / 2, _LONGEST * time_unit) if driven else min(span / 10, _LONGEST * time_unit / 8)
 
-    :param horizon: The most grid steps to look ahead.
-    :return: The summed CRPS, the number of its terms, and the sums of the squared errors and of the variances.
-    """
-    batch = path.knots.batch
-    grid = resample(batch)
-    line, index = grid.line, torch.arange(len(grid.line), device=grid.values.device)
-    horizon = min(horizon, int(0.75 * (line.counts.double().median() - 1)))
-    ends = (index + horizon).clamp_max(len(line) - 1)
-    whole = (line.record[ends] == line.record) & ((line.times[ends] - line.times) / grid.step - horizon).abs().lt(0.5)
-    if horizon < 1 or not whole.any():
-        return [line.times.new_zeros(())] * 4
-    origins = index[whole][torch.linspace(0, int(whole.sum()) - 1, _ORIGINS, device=index.device).long()]
-    start, record = line.times[origins], line.record[origins]
-    states = path.moments(start, record).mean.repeat(_PATHS, 1)
-    generator = torch.Generator(states.device).manual_seed(0)
-    samples = DriftSamples(system.drift, states.new_zeros(0, 0, 0), len(states), generator)
 
-    def controls(times: Tensor) -> Tensor:
-        times = times[..., None] + start
-        return batch.controls(times, record.expand_as(times)).flatten(-2)
+class Lookahead:
+    """Forecasts up to ``horizon`` from origins that are spread evenly over the records. It is the same on all ranks."""
 
-    calls = itertools.count()
+    def __init__(self, records: Sequence[TimeSeries], horizon: float, scale: Tensor) -> None:
+        self.horizon, self.scale, self.origins = horizon, scale, []
+        chosen = [records[round(k * (len(records) - 1) / (_ORIGINS - 1))] for k in range(_ORIGINS)]
+        for series in dict.fromkeys(chosen):
+            rows, count = observed_rows(series.values), chosen.count(series)
+            times = series.times[rows]
+            earliest = min(_WARM_UP, len(rows) // 8)
+            latest = max(
+                int(torch.searchsorted(times, series.end - horizon)), earliest if count == 1 else len(rows) // 3
+            )
+            for last in dict.fromkeys(torch.linspace(earliest, max(latest, earliest), count).long().tolist()):
+                targets = rows[last + 1 :][times[last + 1 :] <= times[last] + horizon * (1 + 1e-9)]
+                if len(targets):
+                    past = series._piece(int(rows[last - _WARM_UP]) if last > _WARM_UP else 0, int(rows[last]) + 1)
+                    self.origins.append(Origin(series, past, targets[:: -(len(targets) // -_TARGETS)]))
 
-    def drift(x: Tensor, stacked: Tensor) -> Tensor:
-        if next(calls) > _MOST_CALLS * (horizon + 10):
-            raise torch.linalg.LinAlgError("The drift is too rough to simulate.")
-        return samples(x, stacked.view(_ORIGINS, grid.controls.size(-1)).repeat(_PATHS, 1))
-
-    steps = torch.arange(horizon + 1, device=index.device)
-    spread, jacobian = system.drift.region()[1][: states.size(-1)], system.drift.typical_jacobian()
-    paths, _ = rollout(
-        drift,
-        jacobian,
-        system.diffusion,
-        states,
-        grid.step * steps.double(),
-        steps > 0,
-        controls,
-        spread,
-        generator,
-        _LOOSENESS,
-    )
-    targets = _targets(system, path, grid, origins[:, None] + steps[1:])
-    errors = system.observations.emit(paths).unflatten(0, (_PATHS, _ORIGINS)) - targets
-    errors = errors.nan_to_num(_WORST).clamp(-_WORST, _WORST)
-    scores = errors.abs().mean(0) - (errors[:, None] - errors).abs().sum((0, 1)) / (2 * _PATHS * (_PATHS - 1))
-    variance = errors.var(0)
-    squares = errors.mean(0).square() - variance / _PATHS
-    if system.observations.gaussian:
-        noise = system.observations.noise(None, 1)[0] if batch.noise is None else batch.noise.mean(0)
-        variance = variance + (noise if noise.dim() == 1 else noise.diagonal())
-    return [scores.sum(), scores.new_tensor(scores.numel()), squares.sum(), variance.sum()]
+    @torch.no_grad()
+    def score(self, model: GPSDE) -> Score:
+        with predicting(model) as system:
+            generator = torch.Generator(system.reader.device).manual_seed(0)
+            reader = StateReader(system, SmoothingMarginal(max_iterations=3, tolerance=0.1), quiet=True)
+            start = gaussian_draws(*reader.final([origin.past for origin in self.origins]), _PATHS, generator)
+            futures = [
+                Known.of(series, system.reader.layout.lookback)._replace(start=past.end)
+                for series, past, _ in self.origins
+            ]
+            times = [series.times[targets] for series, _, targets in self.origins]
+            batches = simulate_batches(
+                system, drift_draws(system, _PATHS, generator), futures, start, times, generator, _LOOSENESS
+            )
+            parts = []
+            for (series, past, targets), future, own, paths in zip(
+                self.origins, futures, times, (paths for group, _ in batches for paths in group), strict=True
+            ):
+                about = setting(system, future, own, None, average_noise(system, series))
+                samples = Prediction(
+                    system, about, States(torch.zeros_like(paths.diverged).bool(), paths.states), 0
+                ).samples
+                values = series.values[targets]
+                measured = (
+                    ~values.isnan() if series.censored is None else ~values.isnan() & (series.censored[targets] == 0)
+                )
+                errors = ((samples - values) / self.scale).nan_to_num(_WORST).clamp(-_WORST, _WORST)[:, measured]
+                parts.append((errors, (own - past.end)[:, None].expand_as(values)[measured]))
+        errors, leads = (torch.cat(part, -1) for part in zip(*parts, strict=True))
+        weights = (2 * torch.arange(_PATHS).to(errors) - _PATHS + 1) / (_PATHS * (_PATHS - 1))
+        crps = errors.abs().mean(0) - weights @ errors.sort(0).values
+        by_origin = torch.stack([own.mean() for own in crps.split([len(lead) for _, lead in parts])]).nan_to_num()
+        return Score(float(crps.mean()), by_origin, leads, errors.mean(0).square(), errors.var(0))

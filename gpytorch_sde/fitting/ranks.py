@@ -12,6 +12,7 @@ from torch import Tensor
 
 from ..data.series import TimeSeries
 from ..data.tables import observed_rows
+from ..numerics.failures import FAILURES, logger
 
 T = TypeVar("T")
 R = TypeVar("R")
@@ -79,17 +80,18 @@ class Share:
                 filled += count
 
     def together(self, work: Callable[[], R]) -> R:
-        """Run ``work``. If its linear algebra fails on any rank, it fails on all."""
+        """Run ``work``. If it fails numerically on any rank, it fails on all."""
         if not self.shared:
             return work()
         failed = torch.zeros((), device=self.device)
         try:
             result = work()
-        except torch.linalg.LinAlgError:
+        except FAILURES as error:
+            logger.info("A numerical failure on this rank: %s", error)
             failed += 1
         dist.all_reduce(failed)
         if failed:
-            raise torch.linalg.LinAlgError("A factorisation failed on one of the ranks.")
+            raise torch.linalg.LinAlgError("A numerical failure happened on one of the ranks.")
         return result
 
     def reduce(self, parts: Sequence[Tensor]) -> list[Tensor]:

@@ -9,128 +9,176 @@ from functools import cached_property
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from ..drift.basis import DriftBasis
-from ..drift.features import combine
+from ..drift.features import Evaluation, OpaqueFeatures
 from ..marginals.gauss_markov import GaussMarkov
-from ..marginals.sites import posterior_drift
 from ..marginals.system import System
-from ..numerics.linalg import inverse_root
+from ..numerics.linalg import eye_like
+
+_PINNED = 1e16  # the precision of a weight that is to stay where it is
 
 
-def get_weights(basis: DriftBasis) -> Tensor:
-    return basis.weights if basis.affine is None else torch.cat([basis.weights, basis.affine.weights], -1)
+class Weights:
+    """Those of a basis's weights that a fit may move: ``size`` of the GP's, then those of an affine mean.
 
+    :param free: Which of the affine mean's may, if not all.
+    :param every: Count the weights of a GP that cannot be solved for as well, for calibration.
+    """
 
-def set_weights(basis: DriftBasis, weights: Tensor, precision: Tensor | None = None) -> None:
-    size = basis.weights.size(-1)
-    basis.store(weights[:, :size], precision)
-    if basis.affine is not None:
-        basis.affine.weights.copy_(weights[:, size:])
+    def __init__(self, basis: DriftBasis, free: Tensor | None = None, every: bool = False) -> None:
+        self.basis, self.free = basis, free
+        learned = basis.distribution is not None and all(p.requires_grad for p in basis.distribution.parameters())
+        self.size = basis.features.size if learned or every else 0
+        self.affine = basis.affine if basis.affine is not None and basis.affine.weights.requires_grad else None
 
+    def get(self) -> Tensor:
+        own = self.basis.weights[:, : self.size].detach()
+        return own if self.affine is None else torch.cat([own, self.affine.weights.detach()], -1)
 
-def prior_precision(basis: DriftBasis) -> Tensor:
-    precision = torch.ones_like(get_weights(basis))
-    if basis.affine is not None:
-        precision[:, basis.weights.size(-1) :] = basis.affine.weights_prior.scale**-2
-    return precision
+    @torch.no_grad()
+    def set(self, weights: Tensor, precision: Tensor | None = None) -> None:
+        if self.size:
+            self.basis.store(weights[:, : self.size], precision)
+        if self.affine is not None:
+            self.affine.weights.data.copy_(weights[:, self.size :])
 
+    @cached_property
+    def prior_precision(self) -> Tensor:
+        """``L x F``, the diagonal."""
+        precision = torch.ones_like(self.get())
+        if self.affine is not None:
+            own = self.affine.weights_prior.scale**-2
+            precision[:, self.size :] = own if self.free is None else own.where(self.free, _PINNED)
+        return precision
 
-def prior_gradient(basis: DriftBasis) -> Tensor:
-    """The gradient of the negative log prior in the weights."""
-    offset = get_weights(basis).clone()
-    if basis.affine is not None:
-        offset[:, basis.weights.size(-1) :] -= basis.affine.weights_prior.loc
-    return prior_precision(basis) * offset
+    def prior_hessian(self) -> Tensor:
+        """``LF x LF``."""
+        if isinstance(self.basis.features, OpaqueFeatures) and self.size:
+            return torch.block_diag(*self.basis.features.prior_precision())
+        return self.prior_precision.flatten().diag()
+
+    def prior_gradient(self) -> Tensor:
+        """The gradient of the negative log prior (``L x F``)."""
+        offset = self.get().clone()
+        if self.affine is not None:
+            offset[:, self.size :] -= self.affine.weights_prior.loc
+            offset[:, self.size :] *= True if self.free is None else self.free
+        return self.prior_precision * offset
+
+    def solve(self, gram: Tensor, projection: Tensor) -> None:
+        """Write the best weights and the best covariance of q(u) into the drift."""
+        weights = self.get()
+        hessian = gram + self.prior_hessian()
+        step = torch.cholesky_solve((projection - self.prior_gradient()).reshape(-1, 1), torch.linalg.cholesky(hessian))
+        blocks = hessian.reshape(*weights.shape, *weights.shape).diagonal(dim1=0, dim2=2).permute(2, 0, 1)
+        self.set(weights + step.view_as(weights), blocks[:, : self.size, : self.size])
 
 
 class Design:
-    """The features that multiply the weights, at a path's cubature points.
+    """The features that multiply the weights, at a path's ``C x n`` cubature points.
 
-    :ivar features: ``G x n x F``.
+    :param prior: The GP's prior there.
+    :ivar features: ``G x F x Cn``.
     :ivar factor: Each latent's factor on each feature (``L x F``).
-    :ivar drift: The drift's mean (``n x D``).
-    :ivar weights: Each point's quadrature weight (``n``).
+    :ivar weights: Each point's quadrature weight (``Cn``).
     """
 
-    def __init__(self, system: System, path: GaussMarkov) -> None:
+    @torch.no_grad()
+    def __init__(self, system: System, weights: Weights, path: GaussMarkov, prior: Evaluation) -> None:
         basis = system.drift
-        self.mix, self.path = basis.output_mix, path
-        x = basis.inputs(path.sigma.points, path.knots.controls[:, :, None])
-        prior_mean, features, _ = basis.features(x)
-        self.drift = prior_mean @ basis.output_mix + combine(features, basis.weights) @ basis.mix
-        self.features, self.factor = basis.design(x, features)
+        self.mix, self.path, self.precision = basis.output_mix.detach(), path, system.precision
+        self.drift = basis.mean_at(prior)
+        self.features = prior.features[:, : weights.size].detach()
+        self.factor = basis.features.amplitude[:, None].expand(-1, weights.size)
+        if weights.affine is not None:
+            linear = pad(prior.inputs, (0, 0, 0, 1), value=1.0)
+            self.features = torch.cat([self.features, linear.expand(len(self.features), -1, -1)], 1)
+            self.factor = pad(self.factor, (0, len(linear)), value=1.0)
         coupling = self.mix @ system.precision @ self.mix.mT
-        self._coupled = len(features) > 1 and not torch.equal(coupling, coupling.diag().diag())
-        self.weights = (path.knots.weights[..., None] * path.sigma.weights).flatten()
+        self._coupled = len(self.features) > 1 and not torch.equal(coupling, coupling.diag().diag())
+        self.weights = (path.sigma.weights[:, None] * path.knots.weights.flatten()).flatten()
 
     @cached_property
+    def _projected(self) -> tuple[Tensor, Tensor]:
+        groups, sigma = self.features.shape[:2], self.path.sigma
+        expected, slopes = sigma.project(self.features.flatten(0, 1).unflatten(1, sigma.points.shape[1:]))
+        return expected.unflatten(0, groups), slopes.unflatten(0, groups)
+
+    @property
     def expected(self) -> Tensor:
-        """The features' expectation at each node (``G x I x Q x F``)."""
-        features, weights = (self.features.unflatten(1, self.path.sigma.points.shape[:-1]), self.path.sigma.weights)
-        return features.mean(-2) if weights.min() == weights.max() else weights @ features
+        """The features' expectation at each node (``G x F x n``)."""
+        return self._projected[0]
 
     def project(self, force: Tensor) -> Tensor:
-        """The integral of ``force`` (``n x D``) against the drift's derivative in each weight (``L x F``)."""
-        latent = (self.mix @ force.mT * self.weights).unflatten(0, (len(self.features), -1))
-        return self.factor * (latent @ self.features).flatten(0, 1)
+        """The integral of ``force`` (``S x Cn``) against the drift's derivative in each weight (``L x F``)."""
+        latent = (self.mix @ force * self.weights).unflatten(0, (len(self.features), -1))
+        return self.factor * (latent @ self.features.mT).flatten(0, 1)
 
-    def _products(self, features: Tensor, weights: Tensor | None) -> Tensor:
-        """Weighted products of ``G x n x F`` features: ``G x F x F``, or ``G x F x G x F`` if latents couple."""
-        weighted = features if weights is None else features * weights[:, None]
-        return torch.einsum("lnf,kng->lfkg", weighted, features) if self._coupled else weighted.mT @ features
+    def _products(self, features: Tensor, weights: Tensor) -> Tensor:
+        """The integral of ``f f'`` for ``G x F x m`` features: ``G x F x F``, or ``GF x GF`` if latents couple."""
+        features = features.flatten(0, 1) if self._coupled else features
+        return (features * weights) @ features.mT
 
     @cached_property
     def products(self) -> Tensor:
-        """Those of the features."""
+        """The integral over time of ``E[f f']``, for the features ``f``."""
         return self._products(self.features, self.weights)
 
     @cached_property
     def mean_products(self) -> Tensor:
-        """Those of their expectations, which leaves out the states' spread."""
-        return self._products(self.expected.flatten(1, 2), self.path.knots.weights.flatten())
+        """That of ``E[f] E[f]'``, which leaves out the states' spread."""
+        return self._products(self.expected, self.path.knots.weights.flatten())
 
+    @cached_property
     def slope_products(self) -> Tensor:
-        """Those of the part of the spread that one Jacobian per interval explains."""
-        sigma, count = self.path.sigma, len(self.path.knots.width)
-        offsets = sigma.spread(sigma.root).flatten(1, 2)
-        weighted = (offsets * self.weights.view(count, -1, 1)).mT
-        slopes = inverse_root(weighted @ offsets) @ weighted @ self.features.unflatten(1, (count, -1))
-        return self._products(slopes.flatten(1, 2), None)
+        """That of the part of ``Cov[f]`` which the features' expected Jacobians explain."""
+        slopes = self._projected[1]
+        return self._products(slopes.flatten(2), self.path.knots.weights.flatten().repeat(slopes.size(2)))
 
     def gram(self, products: Tensor, metric: Tensor) -> Tensor:
-        """From such products, a quadratic form in the weights (``LF x LF``) under a ``D x D`` metric on the drift."""
+        """From such products, a quadratic form in the weights (``LF x LF``) under an ``S x S`` metric on the drift."""
         coupling, factor = self.mix @ metric @ self.mix.mT, self.factor.flatten()
         if self._coupled:
-            gram = (products * coupling[:, None, :, None]).reshape(len(factor), len(factor))
+            gram = products * torch.kron(coupling.contiguous(), torch.ones_like(eye_like(self.factor)))
         elif len(products) == 1:
             gram = torch.kron(coupling.contiguous(), products[0].contiguous())
         else:
             gram = torch.block_diag(*(coupling.diag()[:, None, None] * products))
         return gram * factor.outer(factor)
 
+    def regression(self) -> list[Tensor]:
+        """The cost's Hessian and its negative gradient in the weights, at fixed states."""
+        force = self.precision @ (self.path.posterior_drift.flatten(1) - self.drift)
+        return [self.gram(self.products, self.precision), self.project(force)]
 
-def regression_statistics(system: System, design: Design) -> list[Tensor]:
-    """The cost's Hessian and negative gradient in the weights, then the moments of the first states."""
-    path, precision = design.path, system.precision
-    force = (posterior_drift(path).flatten(0, -2) - design.drift) @ precision
-    first = path.knots.timeline.first
-    mean = path.knot_mean[first]
-    second_moment = mean.mT @ mean + path.knot_covariance[first].sum(0)
+
+def second_moments(mean: Tensor, covariance: Tensor) -> Tensor:
+    """``E[v v']`` for ``v = [state, 1]``, from stacks of Gaussians (``S + 1 x S + 1 x n``)."""
+    mean = pad(mean, (0, 0, 0, 1), value=1.0)
+    return mean[:, None] * mean + pad(covariance, (0, 0, 0, 1, 0, 1))
+
+
+def first_state_moments(path: GaussMarkov) -> Tensor:
+    """The sum of :func:`second_moments` over the starts of the records, without pieces from the middle of one."""
+    first = path.knots.timeline.first[~path.knots.batch.continues]
+    return second_moments(path.knot_mean[:, first], path.knot_covariance[..., first]).sum(-1)
+
+
+def emission_statistics(system: System, path: GaussMarkov) -> list[Tensor]:
+    """For each channel, the sums of ``E[v v']``, ``y E[v]`` and ``y^2`` over its values ``y``, with ``v`` as above."""
+    rows, moments = path.knots.rows, second_moments(*path.at_rows)
+    present = (~rows.values.isnan()).mT.to(moments)
+    values = (rows.values.nan_to_num().mT - system.observations.offset(rows.regressors)) * present
     return [
-        design.gram(design.products, precision),
-        design.project(force),
-        mean.new_tensor(len(mean)),
-        mean.sum(0),
-        second_moment,
+        (present @ moments.flatten(0, 1).mT).unflatten(1, moments.shape[:2]),
+        values @ moments[-1].mT,
+        values.square().sum(-1),
     ]
 
 
-def solve_weights(basis: DriftBasis, gram: Tensor, projection: Tensor) -> None:
-    """Write the best weights and the best covariance of q(u) into the drift."""
-    weights, prior = get_weights(basis), prior_precision(basis)
-    hessian = gram + torch.diag(prior.flatten())
-    step = torch.cholesky_solve((projection - prior_gradient(basis)).reshape(-1, 1), torch.linalg.cholesky(hessian))
-    size = basis.weights.size(-1)
-    blocks = hessian.reshape(*weights.shape, *weights.shape).diagonal(dim1=0, dim2=2).permute(2, 0, 1)
-    set_weights(basis, weights + step.view_as(weights), blocks[:, :size, :size])
+def regress_emission(gram: Tensor, projection: Tensor, squares: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """From those sums: each channel's coefficients on ``v``, its sum of squared errors, and its number of values."""
+    coefficients = torch.linalg.solve(gram + 1e-9 * eye_like(gram), projection)
+    return coefficients, (squares - (coefficients * projection).sum(-1)).clamp_min(0), gram[:, -1, -1]

@@ -2,44 +2,97 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import torch
 from torch import Tensor
 
-_GROW, _SHRINK = 1.3, 0.5
+_GROW, _GROW_FAST, _SHRINK = 1.3, 2.0, 0.5
+_LONGEST_LOG_STEP = 0.7
+_STREAK = 3
 
 
-def typical_size(name: str, parameter: Tensor) -> Tensor:
-    """How far each entry can move before the model is a different one."""
-    if name.rpartition(".")[2].startswith("raw_"):  # a logarithm, or a softplus that is linear when large
-        return (parameter.detach() / 3).clamp_min(1.0)
-    if name.endswith("inducing_points") and parameter.size(-2) > 1:
-        return 0.3 * parameter.detach().std(-2, keepdim=True).expand_as(parameter)
-    return torch.full_like(parameter, 0.1 * (float(parameter.detach().square().mean().sqrt()) or 1.0))
+def is_scale(constraint: Any) -> bool:
+    """Whether a constraint keeps its parameter above a bound and nothing else, so that it is best moved by factors."""
+    return (
+        constraint is not None
+        and constraint.enforced
+        and bool(constraint.lower_bound.isfinite().all() and constraint.upper_bound.isinf().all())
+    )
+
+
+def shift_parameter(parameter: Tensor, constraint: Any, step: Tensor) -> None:
+    """Move a scale's logarithm by ``step``, whatever its transform, and any other parameter itself."""
+    if not is_scale(constraint):
+        parameter.data += step
+        return
+    excess = constraint.transform(parameter.data) - constraint.lower_bound
+    raw = constraint.inverse_transform(constraint.lower_bound + excess * step.exp())
+    parameter.data.copy_(raw.where(raw.isfinite(), parameter.data))
+
+
+def log_scale_rate(parameter: Tensor, constraint: Any) -> Tensor:
+    """How far a parameter moves per unit of :func:`shift_parameter`'s step."""
+    if not is_scale(constraint):
+        return torch.ones_like(parameter)
+    with torch.enable_grad():
+        raw = parameter.detach().requires_grad_()
+        excess = constraint.transform(raw) - constraint.lower_bound
+        return (excess.detach() / torch.autograd.grad(excess.sum(), raw)[0]).nan_to_num(1.0)
+
+
+class _Track:
+    """One parameter's steps."""
+
+    def __init__(self, name: str, parameter: Tensor, constraint: Any, first_step: float) -> None:
+        self.parameter, self.constraint, self.first_step = parameter, constraint, first_step
+        self.limit: Tensor | None = None  # A parameter of no known kind may need steps of any size.
+        if constraint is not None or name.rpartition(".")[2].startswith("raw_"):
+            self.limit = torch.full_like(parameter, _LONGEST_LOG_STEP)
+        elif name.endswith("inducing_points") and parameter.size(-2) > 1:
+            self.limit = 0.2 * parameter.detach().std(-2, keepdim=True).expand_as(parameter)
+        self.sign, self.streak = torch.zeros_like(parameter), torch.zeros_like(parameter)
+        self.step: Tensor | None = None if self.limit is None else first_step * self.limit
+        self.accelerating = False
+
+    def observe(self, gradient: Tensor) -> None:
+        if self.step is None:  # by its own size, or if that is tiny, by what the gradient says would matter
+            size = float(self.parameter.detach().square().mean().sqrt())
+            felt = min(1 / (float(gradient.abs().sum()) + 1e-300), 0.3)
+            self.step = torch.full_like(gradient, self.first_step * max(0.07 * size, felt))
+        agreement = gradient.sign() * self.sign
+        self.streak = (self.streak + 1) * (agreement > 0)
+        self.step = self.step * torch.where(agreement > 0, _GROW, torch.where(agreement < 0, _SHRINK, 1.0))
+        if self.limit is not None:
+            self.step = torch.minimum(self.step, self.limit)
+        else:
+            small = (self.streak >= _STREAK) & ((self.step * gradient).abs().sum() < 1)
+            self.step = self.step * torch.where(small, _GROW_FAST / _GROW, 1.0)
+            self.accelerating = bool(small.all())
+        self.sign = gradient.sign().where(agreement >= 0, 0.0)
 
 
 class Rprop:
     """Resilient propagation, with steps scaled to each parameter and a way to take one back.
 
     It needs only the gradient's sign, which survives states that have not quite converged.
+
+    :param parameters: Each one's name, the parameter, and its GPyTorch constraint or None.
     """
 
-    def __init__(self, parameters: dict[str, Tensor], first_step: float) -> None:
-        self.parameters = list(parameters.values())
-        self.limits = [0.7 * typical_size(name, parameter) for name, parameter in parameters.items()]
-        self.steps = [first_step * limit for limit in self.limits]
-        self.signs = [torch.zeros_like(parameter) for parameter in self.parameters]
+    def __init__(self, parameters: list[tuple[str, Tensor, Any]], first_step: float) -> None:
+        self.tracks = [_Track(*entry, first_step) for entry in parameters]
+        self.parameters = [track.parameter for track in self.tracks]
 
     def observe(self, gradients: list[Tensor]) -> None:
         """Take in the gradient of the cost at an accepted point."""
-        for index, gradient in enumerate(gradients):
-            agreement = gradient.sign() * self.signs[index]
-            factor = torch.where(agreement > 0, _GROW, torch.where(agreement < 0, _SHRINK, 1.0))
-            self.steps[index] = torch.minimum(self.steps[index] * factor, self.limits[index])
-            self.signs[index] = gradient.sign().where(agreement >= 0, 0.0)
+        for track, gradient in zip(self.tracks, gradients, strict=True):
+            track.observe(gradient)
 
     def step(self) -> None:
-        for parameter, step, sign in zip(self.parameters, self.steps, self.signs, strict=True):
-            parameter.data -= step * sign
+        for track in self.tracks:
+            shift_parameter(track.parameter, track.constraint, -track.step * track.sign)  # type: ignore[operator]
 
     def shrink(self) -> None:
-        self.steps = [_SHRINK * step for step in self.steps]
+        for track in self.tracks:
+            track.step, track.streak = _SHRINK * track.step, 0 * track.streak  # type: ignore[operator]

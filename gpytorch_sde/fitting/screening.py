@@ -7,20 +7,22 @@ for all output scales at once.
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from ..drift.inducing import spread
+from ..drift.inducing import cover, spread
+from ..drift.strategies import inducing_points, variational_module
 from ..marginals.gauss_markov import GaussMarkov
-from ..marginals.sites import linearize
+from ..marginals.sites import Sites, linearize, nodes_of
 from ..models.gpsde import GPSDE
 from ..numerics.linalg import eye_like, positive_part, symmetrize
-from .curvature import Columns, Reduced
-from .edits import place_gp
+from .curvature import Reduced
 from .ranks import Share
-from .regression import Design, prior_gradient, prior_precision, regression_statistics
+from .regression import Design, Weights
+from .variational import free_weights
 
 _SHORT, _MEDIUM, _LONG = 0.6, 2.0, 10.0  # in standard deviations of an input
 _VARIANCES = 10.0 ** torch.arange(-6, 6.1, 0.5, dtype=torch.float64)  # relative to the diffusion
@@ -33,25 +35,41 @@ class Kernel(NamedTuple):
     variance: Tensor
 
 
-def _score(model: GPSDE, share: Share, paths: list[GaussMarkov], points: Tensor, lengths: tuple[float, ...]) -> Kernel:
-    """The best output scales for these lengthscales. An output that gains nothing gets as much as goes unnoticed."""
+@torch.no_grad()
+def place_gp(model: GPSDE, points: Tensor, lengthscale: Tensor | None, variance: Tensor | float) -> None:
+    """Start the default drift's GP afresh, with its inducing points spread over ``n x d`` inputs.
+
+    :param lengthscale: By default two standard deviations of each input.
+    """
+    inducing, kernel = inducing_points(model.drift), model.drift.covar_module
+    lengthscale = (2 * spread(points) if lengthscale is None else lengthscale).clamp_min(0.05)
+    centre = points.mean(0)
+    inducing.copy_(centre + lengthscale * cover((points - centre) / lengthscale, len(inducing)))
+    kernel.base_kernel.lengthscale, kernel.outputscale = lengthscale, torch.as_tensor(variance).to(points)
+    variational_module(model.drift).variational_mean.zero_()
+    variational_module(model.drift).chol_variational_covar.copy_(eye_like(inducing.mT))
+
+
+def _score(
+    model: GPSDE, share: Share, chunks: list[tuple[GaussMarkov, Sites]], points: Tensor, lengths: tuple[float, ...]
+) -> Kernel:
+    """The best output scales for these lengthscales. An output that gains nothing gets one that costs next to nothing."""
     unit = model.diffusion_module().diagonal()
     place_gp(model, points, spread(points) * points.new_tensor(lengths), unit)
-    system = model._system()
-    size, dim = system.drift.weights.size(-1), model.state_dim
-    linear = model._system(mean_only=True)
+    system = model.system()
+    weights = Weights(system.drift, free_weights(model))
+    size, dim = weights.size, model.state_dim
 
-    def statistics(path: GaussMarkov) -> list[Tensor]:
-        design = Design(system, path)
-        missed = design.weights.sum() - design.features[..., :size].square().sum(-1) @ design.weights
-        hessian = Reduced(system, design, linearize(linear, path), Columns(), []).hessian()
-        return [hessian, *regression_statistics(system, design)[:2], missed.expand(dim)]
+    def statistics(chunk: tuple[GaussMarkov, Sites]) -> list[Tensor]:
+        design = Design(system, weights, chunk[0], nodes_of(system, chunk[0]).prior(system))
+        missed = design.weights.sum() - design.features[:, :size].square().sum(1) @ design.weights
+        return [Reduced(system, design, chunk[1]).hessian(), *design.regression(), missed.expand(dim)]
 
-    hessian, gram, projection, missed = share.total(statistics, paths)
-    prior = prior_precision(system.drift)
+    hessian, gram, projection, missed = share.total(statistics, chunks)
+    prior = weights.prior_precision
     own = (torch.arange(prior.size(-1), device=prior.device) < size).repeat(dim)
     # The affine weights move too, so whatever they can explain is no gain of the GP's.
-    gradient = (projection - prior_gradient(system.drift)).flatten()
+    gradient = (projection - weights.prior_gradient()).flatten()
     cross = hessian[own][:, ~own]
     absorbed = torch.linalg.solve(hessian[~own][:, ~own] + prior.flatten()[~own].diag(), cross.mT).mT
     hessian = positive_part(symmetrize(hessian[own][:, own] - absorbed @ cross.mT))
@@ -59,7 +77,7 @@ def _score(model: GPSDE, share: Share, paths: list[GaussMarkov], points: Tensor,
     blocks = gram[own][:, own].view(dim, size, dim, size).diagonal(dim1=0, dim2=2).permute(2, 0, 1)
     # What each output pays at each scale: its Occam factor, and the variance that the inducing points miss.
     costs = 0.5 * (options[:, None, None] * torch.linalg.eigvalsh(blocks).clamp_min(0)).log1p().sum(-1)
-    costs = costs + 0.5 * options[:, None] * unit * system.precision.diagonal() * missed
+    costs = costs + 0.5 * options[:, None] * unit * system.precision.diagonal()[:dim] * missed
 
     def gains(choices: Tensor) -> Tensor:
         scale = options[choices].sqrt().repeat_interleave(size, -1)
@@ -89,12 +107,13 @@ def screen_kernels(model: GPSDE, share: Share, paths: list[GaussMarkov], points:
     :param paths: The posterior under the model's affine mean.
     :param points: The drift's inputs along them.
     """
-    inputs, tried = points.size(-1), {}
+    inputs, tried, system = points.size(-1), {}, model.system()
+    chunks = [(path, linearize(replace(system, drift=system.drift.mean_only()), path)) for path in paths]
 
     def best_of(candidates: list[tuple[float, ...]]) -> Kernel:
         for lengths in candidates:
             if lengths not in tried:
-                tried[lengths] = _score(model, share, paths, points, lengths)
+                tried[lengths] = _score(model, share, chunks, points, lengths)
         return max(tried.values(), key=lambda kernel: kernel.gain)
 
     def changed(lengths: tuple[float, ...], index: int, value: float) -> tuple[float, ...]:
@@ -104,15 +123,11 @@ def screen_kernels(model: GPSDE, share: Share, paths: list[GaussMarkov], points:
     best = best_of(
         [(_MEDIUM,) * inputs, (2 * _MEDIUM,) * inputs, flat, *(changed(flat, i, 1.0) for i in range(inputs))]
     )
-    if best.gain > 0:
+    if best.gain > 0.5:
         for index in range(inputs):
-            options = (
-                (_MEDIUM,)
-                if best.lengths[index] == _LONG
-                else (_SHORT, _LONG)
-                if best.lengths[index] >= _MEDIUM
-                else (_SHORT, _MEDIUM)
-            )
+            options = [_SHORT, _LONG if best.lengths[index] >= _MEDIUM else _MEDIUM]
+            if best.lengths[index] == _LONG:
+                options = [_MEDIUM]
             best = best_of([changed(best.lengths, index, value) for value in options])
     else:
         best = tried[(_MEDIUM,) * inputs]

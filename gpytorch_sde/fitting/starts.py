@@ -2,90 +2,108 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import partial
 
 import torch
-from gpytorch.likelihoods import Likelihood
 from torch import Tensor
 
-from ..data.batch import Batch
+from ..data.batch import Batch, Rows
 from ..likelihoods.observations import ObservationModel
-from ..marginals.inference import ORDER, constant, restart
+from ..marginals.inference import ORDER, constant, settle
 from ..marginals.knots import Knots
+from ..models.form import Form
 from ..models.gpsde import GPSDE
 from ..numerics.linalg import eye_like
-from .setup import in_data_units
-from .subspace import Grid, linear_dynamics, resample, ridge, subspace_states, with_constant
+from .components import blocks, first_guess
+from .parameters import (
+    Values,
+    copied_channels,
+    emission_is_redundant,
+    read_values,
+    structure_of,
+    write_emission,
+    write_values,
+)
+from .subspace import Grid, linear_dynamics, ridge, subspace_states, with_constant
 
 _HORIZONS = (10, 5, 20)  # grid steps of past and future for the subspace estimate
 _RANDOM_STARTS = 3
 _RANDOM_STARTS_NONLINEAR = 24
+_IDLE_DIFFUSION = 1e-3
 
 
 def set_noise(model: GPSDE, variance: Tensor) -> None:
-    """Start a learned noise at a standardised variance per channel, if the likelihood has one that fits."""
-    likelihood: Likelihood = model.likelihood
-    if model.scaling.user_likelihood:
-        variance = variance * model.scaling.values.scale.square()
-    if not in_data_units(likelihood):
-        return
-    factor = getattr(likelihood, "task_noise_covar_factor", None)
-    if factor is not None and factor.requires_grad:
-        factor.mul_((variance / 2 / likelihood.task_noise_covar.diagonal()).sqrt()[:, None])
-    for name, parameter, constraint in likelihood.named_parameters_and_constraints():
-        if name.endswith(("raw_noise", "raw_task_noises")) and parameter.requires_grad and constraint is not None:
-            value = variance.view_as(parameter) if parameter.numel() == len(variance) else variance.min()
-            raw = constraint.inverse_transform(constraint.lower_bound + value)
-            parameter.copy_(raw.where(raw.isfinite(), parameter))
+    """Start the default likelihood's noise at a standardised variance per channel, if it is learned."""
+    if model.likelihood.raw_task_noises.requires_grad:
+        model.likelihood.raw_task_noises.copy_(variance.clamp_min(1e-8).log())
+
+
+def _emit(observations: ObservationModel, states: Tensor) -> Tensor:
+    """``n x P`` from ``n x D``, with any record effects at zero."""
+    effects = 0 if observations.levels is None else observations.levels.size(1)
+    return observations.emit(torch.nn.functional.pad(states, (0, effects)).mT).mT
 
 
 def _fit_emission(model: GPSDE, grid: Grid, states: Tensor) -> None:
     """Fit the emission's parameters to the values, given the states."""
-    observations: ObservationModel = model._observations()
-    if isinstance(model.emission, torch.nn.Linear) and not model.scaling.user_emission:
+    observations = model.system().observations
+    if observations.linear and all(parameter.requires_grad for parameter in model.emission.parameters()):
         coefficients = ridge(with_constant(states), grid.values)
-        if in_data_units(model.likelihood):
-            model.emission.weight.copy_(coefficients[:-1].mT)
-            model.emission.bias.copy_(coefficients[-1])
-            return
-        model.emission.weight.zero_()
-        model.emission.bias.zero_()
+        write_emission(model, coefficients[:-1].mT, coefficients[-1])
+        return
     parameters = [parameter for parameter in model.emission.parameters() if parameter.requires_grad]
     search = torch.optim.LBFGS(parameters, max_iter=40, line_search_fn="strong_wolfe")
 
     def cost() -> Tensor:
         search.zero_grad()
-        value = -observations.log_prob(
-            grid.nearest, None if not observations.gaussian else torch.ones_like(grid.nearest), states[:, None]
-        ).mean()
-        value = value + 1e-3 * sum(parameter.square().sum() for parameter in parameters) * (
-            not model.scaling.user_emission
-        )
+        value = 0.5 * (_emit(observations, states) - grid.values).square().sum(-1).mean()
         value.backward(inputs=parameters)
         return value
 
     search.step(cost)
+    search.zero_grad()
 
 
 def _onto_emission(observations: ObservationModel, grid: Grid, states: Tensor) -> Tensor:
     """The states in a basis in which a given linear emission fits the values."""
-    matrix, offset = observations.matrix, observations.emit(torch.zeros_like(states[0]))
+    matrix, offset = observations.affine()
+    matrix = matrix[:, : states.size(-1)]
     _, singular, directions = torch.linalg.svd(matrix)
     rank = int((singular > 1e-6 * singular[0]).sum())
-    coefficients = ridge(with_constant(states), grid.values - offset)
+    coefficients = ridge(with_constant(states), grid.values - offset.mT)
     seen = with_constant(states) @ coefficients @ torch.linalg.pinv(matrix).mT
     unseen = torch.linalg.svd(coefficients[:-1].mT).Vh[rank:]
     return seen + states @ unseen.mT @ directions[rank:]
 
 
-def _set_dynamics(model: GPSDE, weights: Tensor, diffusion: Tensor) -> None:
-    model.drift.mean_module.weights.copy_(weights)
-    model.diffusion_module.set(diffusion.diagonal().sqrt())
+def _set_dynamics(model: GPSDE, drift: Tensor, diffusion: Tensor) -> None:
+    """From a drift on ``[states, grid.controls, 1]`` and each state's diffusion, as far as those are to be learned."""
+    weights, dim, extensions = model.drift.mean_module.weights, model.state_dim, model.extensions
+    effects, gain, shape = (
+        extensions.record_effects * extensions.extra_inputs,
+        extensions.impulse_gain,
+        structure_of(model),
+    )
+    inputs = weights.size(1) - 1 - effects
+    start = torch.cat([drift[:, :inputs], effect_gains(drift[:, :dim], effects), drift[:, -1:]], -1)
+    idle = shape.diffusion.group < 0
+    weights.copy_(start.where(shape.weights.group >= 0, -1.0 * idle[:, None] * torch.eye(*start.shape).to(start)))
+    model.diffusion_module.set(diffusion.sqrt().masked_fill(idle, _IDLE_DIFFUSION))
+    if gain is not None:
+        gain.weights.copy_(
+            (drift[:, -1 - gain.weights.size(1) : -1] * ~idle[:, None]).where(gain.learned, gain.weights)
+        )
 
 
-def _roughness(grid: Grid) -> Tensor:
+def effect_gains(jacobian: Tensor, count: int) -> Tensor:
+    """Gains for record effects that shift the levels a little. At zero the likelihood is level in them."""
+    return -0.2 * jacobian @ torch.eye(len(jacobian), count).to(jacobian) + 0.003
+
+
+def roughness(grid: Grid) -> Tensor:
     """The variance of each channel's change over one grid step."""
     change = grid.values.diff(dim=0)[grid.line.record.diff() == 0]
     return (change.square().sum(0) + 0.01) / (len(change) + 1)
@@ -96,53 +114,174 @@ def _subspace(model: GPSDE, grid: Grid, horizon: int, generator: torch.Generator
     if any(parameter.requires_grad for parameter in model.emission.parameters()):
         _fit_emission(model, grid, states)
     else:
-        states = _onto_emission(model._observations(), grid, states)
-    _set_dynamics(model, *linear_dynamics(grid, states))
-    set_noise(model, 0.1 * _roughness(grid) + (model._observations().emit(states) - grid.values).square().mean(0))
+        states = _onto_emission(model.system().observations, grid, states)
+    drift, diffusion = linear_dynamics(grid, states)
+    _set_dynamics(model, drift, diffusion.diagonal())
+    set_noise(
+        model, 0.1 * roughness(grid) + (_emit(model.system().observations, states) - grid.values).square().mean(0)
+    )
 
 
 def _wander(model: GPSDE, grid: Grid) -> None:
     """States that merely follow the data."""
-    weights, roughness = torch.zeros_like(model.drift.mean_module.weights), _roughness(grid)
-    weights.diagonal().fill_(-0.01)
-    _set_dynamics(model, weights, (roughness.mean() / grid.step).clamp_max(0.5) * eye_like(weights.mT))
-    set_noise(model, 0.1 * roughness)
+    dim = model.state_dim
+    drift = -0.01 * torch.eye(dim, dim + grid.controls.size(1) + 1).to(grid.values)
+    _set_dynamics(model, drift, (roughness(grid).mean() / grid.step).clamp_max(0.5).expand(dim))
+    set_noise(model, 0.1 * roughness(grid))
 
 
 def _random(model: GPSDE, batch: Batch, grid: Grid, generator: torch.Generator) -> None:
     """A stable system with modes near the data's own pace, whose states have unit variance under the controls."""
     dim, weights = model.state_dim, model.drift.mean_module.weights
-    draws = torch.randn(3, *weights.shape, generator=generator, dtype=weights.dtype, device=weights.device)
-    pace = (_roughness(grid).mean().sqrt() / grid.step).clamp(0.01, 1.0) * (0.5 * draws[2, 0, 0] - 0.5).exp()
+    draws = torch.randn(
+        3, dim, dim + grid.controls.size(1), generator=generator, dtype=weights.dtype, device=weights.device
+    )
+    pace = (roughness(grid).mean().sqrt() / grid.step).clamp(0.01, 1.0) * (0.5 * draws[2, 0, 0] - 0.5).exp()
     turn, decay = draws[0, :, :dim], draws[1, :, :dim]
     jacobian = pace * ((turn - turn.mT) / dim**0.5 - 0.3 * decay @ decay.mT / dim - 0.05 * eye_like(turn))
-    gain = pace * draws[0, :, dim:-1]
-    share = 0.02 if model.control_dim else 1.0
-    _set_dynamics(model, torch.cat([jacobian, gain, 0 * weights[:, -1:]], -1), share * pace * eye_like(turn))
+    drift = torch.nn.functional.pad(torch.cat([jacobian, pace * draws[0, :, dim:]], -1), (0, 1))
+    _set_dynamics(model, drift, ((0.02 if model.control_dim else 1.0) * pace).expand(dim))
     set_noise(model, torch.full_like(grid.values[0], 0.5))
     if model.control_dim:
-        system = replace(model._system(mean_only=True), data_weight=0.0)
-        states = restart(system, constant(Knots.of(batch, ORDER), system.initial_mean, eye_like(turn))).knot_mean
-        weights[:, dim:-1] /= states.square().mean().sqrt().clamp_min(1e-3)
+        system = model.system()
+        system = replace(system, drift=system.drift.mean_only(), data_weight=0.0)
+        knots = Knots.of(batch, ORDER)
+        knots = knots.with_rows(Rows(knots.rows.values, None, knots.rows.regressors))
+        states = settle(system, constant(knots, system.initial_mean, eye_like(system.diffusion))).knot_mean
+        weights[:, dim : dim + model.control_dim] /= states.square().mean().sqrt().clamp_min(1e-3)
 
 
 def states_are_hidden(model: GPSDE) -> bool:
     """Whether one observation leaves some direction of the state open."""
-    observations = model._observations()
-    if not observations.linear:
+    observations = model.system().observations
+    if type(model.emission) is torch.nn.Identity or not observations.linear:
         return model.state_dim > model.obs_dim
-    return int(torch.linalg.matrix_rank(observations.matrix.detach(), rtol=1e-6)) < model.state_dim
+    return (
+        int(torch.linalg.matrix_rank(observations.affine()[0][:, : model.state_dim].detach(), rtol=1e-6))
+        < model.state_dim
+    )
 
 
-def starts(model: GPSDE, batch: Batch, generator: torch.Generator) -> Iterator[Callable[[], None]]:
-    """The starts that suit the model, the most promising first."""
-    grid, observations = resample(batch), model._observations()
+def free_starts(model: GPSDE, batch: Batch, grid: Grid, generator: torch.Generator) -> Iterator[Callable[[], None]]:
+    """The starts that suit a model whose states are all free, the most promising first."""
+    linear = model.system().observations.linear
     learned = any(parameter.requires_grad for parameter in model.emission.parameters())
     if not states_are_hidden(model) and (model.scaling.user_emission or not learned):
         yield partial(_wander, model, grid)
-    if learned or (observations.linear and in_data_units(model.likelihood)):
+    if (learned or linear) and (
+        emission_is_redundant(model) or not (type(model.emission) is torch.nn.Identity and copied_channels(model).any())
+    ):
         longest = max(int(grid.line.counts.double().mean()) // 4, 1)
         for horizon in dict.fromkeys(min(horizon, longest) for horizon in _HORIZONS):
             yield partial(_subspace, model, grid, horizon, generator)
-    for _ in range(_RANDOM_STARTS if observations.linear else _RANDOM_STARTS_NONLINEAR):
+    for _ in range(_RANDOM_STARTS if linear else _RANDOM_STARTS_NONLINEAR):
         yield partial(_random, model, batch, grid, generator)
+
+
+def _input_names(model: GPSDE) -> list[str]:
+    """What the columns of the affine mean's weights stand for, after the states."""
+    layout, effects = model.extensions.layout, model.extensions.record_effects
+    names = [f"control {index}" for index in range(layout.control_dim)]
+    if model.extensions.extra_inputs:
+        names += [f"wave {index}" for index in range(2 * len(layout.periods))]
+        names += [
+            *(["elapsed"] if layout.elapsed is not None else []),
+            *(f"effect {index}" for index in range(effects)),
+        ]
+    return [*names, "constant"]
+
+
+def _offset_names(model: GPSDE) -> list[str]:
+    layout = model.extensions.layout
+    waves = [
+        f"{period} {multiple} {wave}"
+        for period, own in enumerate(layout.harmonics)
+        for multiple in own
+        for wave in "sc"
+    ]
+    return [f"control {index}" for index in range(layout.control_dim if layout.feedthrough else 0)] + waves
+
+
+def _state_names(form: Form, channels: int) -> list[str]:
+    """Names under which the states of two forms match, such as the level of a trend and of a drift."""
+    names = [f"{index} of {form.free}" for index in range(form.free)]
+    for _, component, channel, _ in blocks(form, channels):
+        names += [f"{component.kind} {channel} {index}" for index in range(component.size)]
+    return names
+
+
+def _matches(old: list[str], new: list[str]) -> tuple[list[int], list[int]]:
+    shared = [name for name in new if name in old]
+    return [old.index(name) for name in shared], [new.index(name) for name in shared]
+
+
+def _copy_matching(source: Tensor, target: Tensor, *axes: tuple[list[int], list[int]]) -> None:
+    old, new = (torch.meshgrid(*(torch.tensor(axis[side]).long() for axis in axes), indexing="ij") for side in (0, 1))
+    target[new] = source[old]
+
+
+def _component_start(values: Values, form: Form, span: float, steps: Tensor, frequency: float) -> None:
+    for _, component, channel, first in blocks(form, len(steps)):
+        block, own = (
+            first_guess(component, span, float(steps[channel]), frequency),
+            slice(first, first + component.size),
+        )
+        values["weights"][own, own] = torch.as_tensor(block.jacobian)
+        values["log_diffusion"][own], values["log_initial"][own] = (torch.tensor(part).log() for part in block[1:])
+
+
+@torch.no_grad()
+def start_from(model: GPSDE, parent: GPSDE | None, span: float, steps: Tensor, frequency: float = 1.0) -> None:
+    """Give a model all that a fitted one of a like form has in common with it, and first guesses for the rest.
+
+    :param steps: For each channel, the standard deviation of what the parent fails to predict one typical gap ahead.
+    :param frequency: That of a new oscillation.
+    """
+    assert model.form is not None
+    values, dim = read_values(model), model.state_dim
+    _component_start(values, model.form, span, steps, frequency)
+    effects = model.extensions.record_effects * model.extensions.extra_inputs
+    if model.likelihood.raw_task_noises.requires_grad:
+        values["log_noise"] = (0.3 * steps.square()).log()
+    if parent is not None:
+        assert parent.form is not None
+        old, names = read_values(parent), [_state_names(form, model.obs_dim) for form in (parent.form, model.form)]
+        states, channels = _matches(*names), (list(range(model.obs_dim)),) * 2
+        columns = _matches(*(own + _input_names(each) for own, each in zip(names, (parent, model), strict=True)))
+        kinds, shared = (
+            (list(range(min(a.size(1), b.size(1)))),) * 2
+            for a, b in ((old[n], values[n]) for n in ("impulse_gain", "loading"))
+        )
+        for name, axes in {
+            "weights": (states, columns),
+            "lower_diffusion": (states, states),
+            "lower_initial": (states, states),
+            "emission": (channels, states),
+            "impulse_gain": (states, kinds),
+            "loading": (states, shared),
+            "levels": (channels, shared),
+            "offsets": (channels, _matches(_offset_names(parent), _offset_names(model))),
+            **dict.fromkeys(("log_diffusion", "log_initial", "initial_mean"), (states,)),
+        }.items():
+            _copy_matching(old[name], values[name], *axes)
+        values["bias"], values["log_noise"] = old["bias"], old["log_noise"]
+        if model.likelihood.raw_task_noises.requires_grad and len(states[0]) < dim:  # so that it can grow again
+            values["log_noise"] = old["log_noise"].maximum((0.02 * steps.square()).log())
+        if parent.form.transform == model.form.transform:
+            values["exponents"] = old["exponents"]
+        if any(component.kind == "season" for component in parent.form.components) and len(states[0]) < dim:
+            _tie_harmonics(values, model.form, model.obs_dim)
+    if effects:
+        gains, driven = values["weights"][:, -1 - effects : -1], structure_of(model).driven[:, None]
+        gains.copy_(gains.where(gains.any(0), effect_gains(values["weights"][:, :dim], effects) * driven))
+    write_values(model, values)
+
+
+def _tie_harmonics(values: Values, form: Form, channels: int) -> None:
+    """Give all harmonics of a season the first one's frequency, noise and spread."""
+    for _, component, _, first in blocks(form, channels):
+        if component.kind == "season":
+            own, frequency = slice(first, first + component.size), float(values["weights"][first, first + 1])
+            values["weights"][own, own] = torch.as_tensor(first_guess(component, math.inf, 1.0, frequency).jacobian)
+            for name in ("log_diffusion", "log_initial"):
+                values[name][own] = float(values[name][first])

@@ -9,19 +9,21 @@ from torch import Tensor
 
 from ..data.batch import Batch
 from ..data.controls import ControlPath
+from ..data.steps import Steps
 from ..data.tables import observed_rows
 from ..data.timeline import Timeline
 from ..numerics.linalg import eye_like, ragged_range
-from .setup import typical_gap
+from .units import typical_gap
 
 _LONG_GAP = 20  # grid steps; the grid skips the rest of a longer gap between rows
 _MAX_COMPONENTS = 12
 
 
 class Grid(NamedTuple):
-    """Interpolated values (``n x P``) and controls (``n x U``) at times one ``step`` apart.
+    """Interpolated values (``n x P``) at times one ``step`` apart, and what drives the step after each.
 
-    ``nearest`` holds the last row's values as they were observed, for likelihoods that take whole numbers.
+    :ivar nearest: The last row's values as they were observed, for likelihoods that take whole numbers.
+    :ivar controls: The averages of the drift's inputs over the step, and then the impulses per unit of time.
     """
 
     line: Timeline
@@ -35,6 +37,17 @@ class Grid(NamedTuple):
         index = torch.arange(len(table), device=table.device)[:, None] + torch.tensor(lags, device=table.device)
         record = self.line.record[:, None]
         return table[index.clamp(self.line.first[record], self.line.last[record])].flatten(1)
+
+
+def _averages(batch: Batch, times: Tensor, record: Tensor, step: float) -> Tensor:
+    """The averages over a step from each time, in which a pulse counts by its area however short it is."""
+    steps = Steps.through(
+        batch.inputs, torch.zeros_like(batch.span), torch.cat([times, times + step]), record.repeat(2)
+    )
+    powers = torch.arange(1, len(steps.polynomial) + 1).to(times)[:, None, None]
+    integral = torch.cat([(steps.polynomial / powers).sum(0) * steps.width, steps.kicks]).cumsum(-1)
+    before, after = integral[:, steps.place].chunk(2, -1)
+    return (after - before).mT / step
 
 
 def resample(batch: Batch) -> Grid:
@@ -64,7 +77,7 @@ def resample(batch: Batch) -> Grid:
         distinct[1:] = (clock.diff() > 0) | (owner.diff() > 0)
         path = ControlPath(Timeline(clock[distinct], owner[distinct]), values[distinct, None], "linear")
         columns.append(path(times, record))
-    nearest, controls = batch.values[inside][row].double(), batch.controls(times + step / 2, record).double()
+    nearest, controls = batch.values[inside][row].double(), _averages(batch, times, record, step)
     return Grid(Timeline(times, record), torch.cat(columns, -1), nearest, controls, step)
 
 
@@ -109,7 +122,7 @@ def subspace_states(grid: Grid, state_dim: int, horizon: int, generator: torch.G
 
 
 def linear_dynamics(grid: Grid, states: Tensor) -> tuple[Tensor, Tensor]:
-    """The weights of a stable affine drift (``D x (D + U + 1)``) and a diffusion ``A`` that fit the states."""
+    """The weights of a stable affine drift on the states, ``grid.controls`` and one, and a diffusion ``A``."""
     dim, step = states.size(-1), grid.step
     pairs = ((grid.line.times.diff() < 1.5 * step) & (grid.line.record.diff() == 0)).nonzero()[:, 0]
     inputs, change = with_constant(states, grid.controls)[pairs], states[pairs + 1] - states[pairs]

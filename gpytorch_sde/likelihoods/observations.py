@@ -2,53 +2,83 @@
 
 from __future__ import annotations
 
+import copy
+from functools import cached_property
+
 import torch
 from gpytorch.likelihoods import FixedNoiseGaussianLikelihood, Likelihood
 from torch import Tensor
-from torch.distributions import Distribution
 
+from ..data.batch import Rows
 from ..data.scaling import Scaling
-from ..numerics.linalg import matvec, symmetrize
+from ..numerics import stacks
 from ..numerics.quadrature import SigmaPoints, gauss_hermite
-from .gaussian import MaskedNoise, is_gaussian, noise_of
+from .conditional import Conditional, computes_in_double
+from .gaussian import MaskedNoise, added_noise, is_gaussian, noise_of
 
-_HERMITE_POINTS = 12
+_HERMITE_POINTS = 20  # as in GPyTorch
 
 
 class ObservationModel:
     """An emission and a likelihood at their present parameters, in standardised units and float64.
 
-    Missing values are masked per element before any arithmetic, so that gradients stay finite.
+    States have their own dimension first, and hold the ``D`` states followed by ``K`` record effects.
 
     :param dtype: The type that the two modules compute in.
+    :param offsets: What each of the emission's ``W`` inputs adds to each channel (``P x W``), or None.
+    :param levels: What each record effect adds to each channel (``P x K``), or None if there are none.
+    :param copies: Each channel as an affine function of those that are not copies (``P x (P + 1)``), or None.
     """
 
-    def __init__(self, emission: torch.nn.Module, likelihood: Likelihood, scaling: Scaling, dtype: torch.dtype) -> None:
+    def __init__(
+        self,
+        emission: torch.nn.Module,
+        likelihood: Likelihood,
+        scaling: Scaling,
+        dtype: torch.dtype,
+        offsets: Tensor | None = None,
+        levels: Tensor | None = None,
+        copies: Tensor | None = None,
+    ) -> None:
         self.emission, self.likelihood, self.scaling, self.dtype = emission, likelihood, scaling, dtype
-        self.obs_dim = len(scaling.values.scale)
+        self.offsets, self.levels, self.copies = offsets, levels, copies
+        self.obs_dim, self.state_dim = len(scaling.values.scale), len(scaling.states.scale)
         self.gaussian = is_gaussian(likelihood)
-        self.linear = type(emission) in (torch.nn.Identity, torch.nn.Linear)
-        self._user_emission, self._user_likelihood = (bool(scaling.user_emission), bool(scaling.user_likelihood))
+        self.linear = type(emission) in (torch.nn.Identity, torch.nn.Linear) and not emission._forward_hooks
+        self._user_emission, self._user_likelihood = bool(scaling.user_emission), bool(scaling.user_likelihood)
 
-    def emit(self, states: Tensor) -> Tensor:
-        """The emission (``... x P``) of states (``... x D``)."""
+    def _emit(self, states: Tensor) -> Tensor:
+        """The emission module on ``n x D`` states, as ``n x P``."""
         x = self.scaling.states.to_user(states) if self._user_emission else states
-        if isinstance(self.emission, torch.nn.Linear) and self.linear:
+        if not self.linear:
+            output = self.emission(x.to(self.dtype)).reshape(len(x), self.obs_dim).double()
+        elif isinstance(self.emission, torch.nn.Linear):
             bias = None if self.emission.bias is None else self.emission.bias.to(x)
             output = torch.nn.functional.linear(x, self.emission.weight.to(x), bias)
-        elif self.linear:
-            output = x
         else:
-            output = self.emission(x.reshape(-1, x.size(-1)).to(self.dtype)).reshape(*x.shape[:-1], self.obs_dim)
-        output = output.double()
+            output = x
         return self.scaling.values.to_standard(output) if self._user_emission else output
 
-    @property
-    def matrix(self) -> Tensor:
-        """The slope of a linear emission (``P x D``)."""
-        scale = self.scaling.states.scale
-        output = self.emit(torch.cat([torch.zeros_like(scale)[None], torch.diag(torch.ones_like(scale))]))
-        return (output[1:] - output[0]).mT
+    def emit(self, states: Tensor) -> Tensor:
+        """The emission (``P x ...``) of states (``D + K x ...``), without its inputs' share."""
+        output = self._emit(states[: self.state_dim].flatten(1).mT).mT
+        if self.levels is not None:
+            output = output + self.levels @ states[self.state_dim :].flatten(1)
+        if self.copies is not None:
+            output = torch.addmm(self.copies[:, -1:], self.copies[:, :-1], output)
+        return output.reshape(self.obs_dim, *states.shape[1:])
+
+    def offset(self, regressors: Tensor | None) -> Tensor:
+        """What the emission's inputs (``W x R``) add to it (``P x R``, or what broadcasts to that)."""
+        if self.offsets is None or regressors is None:
+            return self.scaling.values.scale.new_zeros(1, 1)
+        return (self.offsets if self.copies is None else self.copies[:, :-1] @ self.offsets) @ regressors
+
+    def affine(self) -> tuple[Tensor, Tensor]:
+        """The slope (``P x (D + K)``) and the intercept (``P x 1``) of a linear emission."""
+        size = self.state_dim + (0 if self.levels is None else self.levels.size(-1))
+        output = self.emit(torch.eye(size, size + 1, dtype=torch.float64, device=self.scaling.values.scale.device))
+        return output[:, :-1] - output[:, -1:], output[:, -1:]
 
     def noise(self, known: Tensor | None, rows: int) -> Tensor:
         """Gaussian noise per row: the ``known`` noise if there is any, else the likelihood's."""
@@ -58,122 +88,135 @@ class ObservationModel:
             return (noise / (scale.square() if noise.dim() == 1 else scale.outer(scale))).expand(rows, *noise.shape)
         if not isinstance(self.likelihood, FixedNoiseGaussianLikelihood):
             return known.double()
-        extra = self.likelihood.second_noise / scale.square()
+        extra = added_noise(self.likelihood, self.obs_dim) / scale.square()
         return known + (extra if known.dim() == 2 else torch.diag(extra))
+
+    def to_likelihood(self, standard: Tensor) -> Tensor:
+        """Standardised outputs or values (``... x P``) in the likelihood's units."""
+        return self.scaling.values.to_user(standard) if self._user_likelihood else standard
 
     def conditional(self, outputs: Tensor) -> Conditional:
         """The likelihood given emitted ``outputs`` (``... x n x P``)."""
-        outputs = self.scaling.values.to_user(outputs) if self._user_likelihood else outputs
-        return Conditional(self.likelihood, outputs.to(self.dtype))
+        outputs = self.to_likelihood(outputs)
+        return Conditional(self.likelihood, outputs if computes_in_double(self.likelihood) else outputs.to(self.dtype))
 
-    def _log_prob(self, outputs: Tensor, values: Tensor) -> Tensor:
-        """Log density of standardised ``values`` (``R x P``) given ``outputs`` (``k x R x P``), as ``k x R``."""
-        present = ~values.isnan()
-        log_scale = self.scaling.values.scale.log() * self._user_likelihood
-        values = self.scaling.values.to_user(values) if self._user_likelihood else values
-        return self.conditional(outputs).log_prob(values).sum(-1).double() + (present * log_scale).sum(-1)
+    @cached_property
+    def independent(self) -> bool:
+        """Whether the likelihood has a density for each channel, and not only one for all."""
+        return self.gaussian or self.conditional(self.scaling.values.scale.new_ones(1, self.obs_dim)).independent
 
-    def whitened(self, values: Tensor, noise: Tensor | None, mean: Tensor, covariance: Tensor) -> tuple[Tensor, Tensor]:
-        """For Gaussian noise: the whitened expected residual (``R x P``) and its Jacobian (``R x P x D``)."""
-        whiten = MaskedNoise(self.noise(noise, len(values)), ~values.isnan())
-        if self.linear:
-            output, slope = self.emit(mean), self.matrix
-        else:
-            sigma = SigmaPoints(mean, covariance)
-            output, slope = sigma.linearize(self.emit(sigma.points))
-        return whiten((output - values.nan_to_num())[..., None])[..., 0], whiten(slope)
+    def log_densities(self, rows: Rows, outputs: Tensor) -> Tensor:
+        """The log likelihood of each standardised value (``R x P``) at ``k x R x P`` outputs, zero where missing.
 
-    def log_prob(self, values: Tensor, noise: Tensor | None, states: Tensor) -> Tensor:
-        """Log density of each row of ``values`` (``R x P``) at ``k`` states each (``R x k x D``), as ``R x k``."""
-        outputs = self.emit(states)
-        if not self.gaussian:
-            return self._log_prob(outputs.transpose(0, 1), values).mT
-        whiten = MaskedNoise(self.noise(noise, len(values)), ~values.isnan())
-        residual = whiten(outputs.mT - values.nan_to_num()[..., None])
-        return -0.5 * residual.square().sum(-2) - whiten.log_normalizer[:, None]
+        Gaussian channels are taken one by one. A likelihood with one density for all channels gives one column.
+        """
+        present, side = ~rows.values.isnan(), rows.censored
+        if self.gaussian:
+            noise = self.noise(rows.noise, len(present))
+            deviation = (noise if noise.dim() == 2 else noise.diagonal(dim1=1, dim2=2)).sqrt()
+            score = (outputs - rows.values.nan_to_num()) / deviation
+            densities = -0.5 * score.square() - (deviation * (2 * torch.pi) ** 0.5).log()
+            if side is not None:
+                densities = densities.where(side == 0, torch.special.log_ndtr(side * score))
+            return densities * present
+        conditional, values = self.conditional(outputs), self.to_likelihood(rows.values)
+        log_scale = self.scaling.values.scale.log() * present if self._user_likelihood else 0.0 * present
+        densities = conditional.log_prob(values).double()
+        densities = densities + (log_scale if conditional.independent else log_scale.sum(-1, keepdim=True))
+        if side is not None:
+            limits = values.where(side != 0, values[side != 0][:1] if side.any() else 1.0)
+            densities = densities.where(side == 0, conditional.log_tail(limits, side).double())
+        return densities
 
-    def expected_log_prob(self, values: Tensor, noise: Tensor | None, mean: Tensor, covariance: Tensor) -> Tensor:
-        """Expected log density of each row (``R``) under Gaussian states (``R x D`` and ``R x D x D``)."""
-        if self.linear and self.gaussian:
-            whiten = MaskedNoise(self.noise(noise, len(values)), ~values.isnan())
-            residual, slope = whiten((self.emit(mean) - values.nan_to_num())[..., None]), whiten(self.matrix)
-            squares = residual.square().sum((-2, -1)) + (slope @ covariance * slope).sum((-2, -1))
-            return -0.5 * squares - whiten.log_normalizer
-        if self.linear and self.conditional(self.emit(mean[:1])).independent:
-            points, weights = gauss_hermite(_HERMITE_POINTS, mean)
-            matrix = self.matrix
-            deviation = (matrix @ covariance * matrix).sum(-1).clamp_min(1e-30).sqrt()
-            return weights @ self._log_prob(self.emit(mean) + points[:, None, None] * deviation, values)
+    def snapshot(self) -> ObservationModel:
+        """A twin whose likelihood and units no further training reaches."""
+        twin = copy.copy(self)
+        twin.likelihood, twin.scaling = copy.deepcopy((self.likelihood, self.scaling))
+        return twin
+
+    def at(self, rows: Rows) -> ObservedRows:
+        return ObservedRows(self, rows)
+
+
+class ObservedRows:
+    """The likelihood of ``R`` rows as a function of the states there, which are given as stacks.
+
+    Values that are measured with Gaussian noise are whitened together. All others are integrated one channel at a
+    time, or by cubature if the emission is nonlinear. Missing values are masked before any arithmetic, so that
+    gradients stay finite.
+    """
+
+    def __init__(self, model: ObservationModel, rows: Rows) -> None:
+        self.model, self.rows, self.offset = model, rows, model.offset(rows.regressors)
+        self.whiten, self.others = None, rows
+        if model.gaussian:
+            measured = ~rows.values.isnan()
+            self.others = None  # type: ignore[assignment]
+            if rows.censored is not None:
+                measured = measured & (rows.censored == 0)
+                self.others = rows._replace(values=rows.values.where(rows.censored != 0, torch.nan))
+            self.whiten = MaskedNoise(model.noise(rows.noise, len(measured)), measured)
+            self._targets = (rows.values.nan_to_num().mT - self.offset)[:, None]
+
+    @property
+    def exact(self) -> bool:
+        """Whether the log likelihood is quadratic in the states."""
+        return self.model.linear and self.others is None
+
+    @cached_property
+    def linear_terms(self) -> tuple[Tensor, Tensor]:
+        """For Gaussian noise and a linear emission: the whitened slope (``P x D x R``) and values (``P x R``)."""
+        assert self.whiten is not None
+        slope, intercept = self.model.affine()
+        return self.whiten(slope[..., None]), self.whiten(self._targets - intercept[..., None])[:, 0]
+
+    def whitened(self, mean: Tensor, covariance: Tensor) -> tuple[Tensor, Tensor]:
+        """For Gaussian noise: the whitened expected residual (``P x R``) and its Jacobian (``P x D x R``)."""
+        assert self.whiten is not None
+        if self.model.linear:
+            slope, values = self.linear_terms
+            return stacks.mv(slope, mean) - values, slope
         sigma = SigmaPoints(mean, covariance)
-        return self.log_prob(values, noise, sigma.points) @ sigma.weights
+        output, slope = sigma.linearize(self.model.emit(sigma.points))
+        return self.whiten(output[:, None] - self._targets)[:, 0], self.whiten(slope)
 
-    def sites(self, values: Tensor, noise: Tensor | None, mean: Tensor, covariance: Tensor) -> tuple[Tensor, Tensor]:
-        """Gradient (``R x D``) and curvature (``R x D x D``) of the negative expected log density in the mean."""
-        if self.linear and self.gaussian:
+    def _others(self, outputs: Tensor) -> Tensor:
+        return self.model.log_densities(self.others, (outputs + self.offset[:, None]).movedim(0, -1)).sum(-1)
+
+    def log_prob(self, states: Tensor) -> Tensor:
+        """The log density of each row at ``k`` states (``D x k x R``), as ``k x R``."""
+        outputs = self.model.emit(states)
+        if self.whiten is None:
+            return self._others(outputs)
+        value = -0.5 * self.whiten(outputs - self._targets).square().sum(0) - self.whiten.log_normalizer
+        return value if self.others is None else value + self._others(outputs)
+
+    def expected_log_prob(self, mean: Tensor, covariance: Tensor) -> Tensor:
+        """The expected log density of each row (``R``) under Gaussian states (``D x R`` and ``D x D x R``)."""
+        if not (self.model.linear and self.model.independent):
+            sigma = SigmaPoints(mean, covariance)
+            return sigma.weights @ self.log_prob(sigma.points)
+        value = mean.new_zeros(())
+        if self.whiten is not None:
+            residual, slope = self.whitened(mean, covariance)
+            squares = residual.square().sum(0) + (stacks.mm(slope, covariance) * slope).sum((0, 1))
+            value = -0.5 * squares - self.whiten.log_normalizer
+        if self.others is not None:
+            points, weights = gauss_hermite(_HERMITE_POINTS, mean)
+            slope = self.model.affine()[0]
+            deviation = (stacks.apply(slope, covariance) * slope[..., None]).sum(1).clamp_min(1e-30).sqrt()
+            value = value + weights @ self._others(
+                self.model.emit(mean)[:, None] + points[:, None] * deviation[:, None]
+            )
+        return value
+
+    def sites(self, mean: Tensor, covariance: Tensor) -> tuple[Tensor, Tensor]:
+        """Gradient (``D x R``) and curvature (``D x D x R``) of the negative expected log density in the mean."""
+        if self.exact:
             with torch.no_grad():
-                residual, slope = self.whitened(values, noise, mean, covariance)
-                return matvec(slope.mT, residual), slope.mT @ slope
+                residual, slope = self.whitened(mean, covariance)
+                return stacks.mv(stacks.t(slope), residual), stacks.mm(stacks.t(slope), slope)
         with torch.enable_grad():
             moments = mean.detach().requires_grad_(), covariance.detach().requires_grad_()
-            gradient, spread = torch.autograd.grad(-self.expected_log_prob(values, noise, *moments).sum(), moments)
-        return gradient, 2 * symmetrize(spread)
-
-
-class Conditional:
-    """What a likelihood returns for ``... x n x P`` outputs, with the channels last whatever its batch shape."""
-
-    def __init__(self, likelihood: Likelihood, outputs: Tensor) -> None:
-        channels = outputs.size(-1)
-        self._flip = channels > 1 and any(p.shape == (channels, 1) for p in likelihood.parameters())
-        self._dtype, self.device = outputs.dtype, outputs.device
-        try:
-            self.distribution: Distribution = likelihood.forward(self._arrange(outputs))
-        except ValueError as error:
-            if "to satisfy the constraint" not in str(error):
-                raise
-            # torch refuses a parameter that has overflowed. To a fit, that is a step to take back.
-            raise torch.linalg.LinAlgError(f"The likelihood is not defined here. {str(error)[:300]}") from error
-        self.independent = not self.distribution.event_shape
-
-    def _arrange(self, tensor: Tensor) -> Tensor:
-        return tensor.mT if self._flip else tensor
-
-    @property
-    def shape(self) -> torch.Size:
-        shape = self.distribution.batch_shape + self.distribution.event_shape
-        return self._arrange(torch.empty(shape, device="meta")).shape
-
-    def impossible(self, values: Tensor) -> Tensor:
-        """Which observed values lie outside the support, such as a negative count."""
-        try:
-            support = self.distribution.support
-        except NotImplementedError:
-            support = None
-        if support is None or not self.independent:
-            return torch.zeros_like(values, dtype=torch.bool)
-        return ~self._arrange(support.check(self._arrange(values))) & ~values.isnan()
-
-    @property
-    def mean(self) -> Tensor:
-        return self._arrange(self.distribution.mean)
-
-    @property
-    def variance(self) -> Tensor:
-        return self._arrange(self.distribution.variance)
-
-    def sample(self) -> Tensor:
-        return self._arrange(self.distribution.sample())
-
-    def log_prob(self, values: Tensor) -> Tensor:
-        """Log density per channel, zero where missing; or in one column if the channels are not independent."""
-        present = ~values.isnan()
-        if not self.independent:
-            if not present.all():
-                raise ValueError(
-                    "The likelihood gives one joint density for all channels, so a row cannot be partly missing. "
-                    "Return a distribution with one density per channel, or leave those rows out."
-                )
-            return self.distribution.log_prob(values.to(self._dtype))[..., None]
-        # Any observed value lies in the support, so it can stand in for the missing ones.
-        filled = values.where(present, values[present][:1] if present.any() else 1.0).to(self._dtype)
-        return self._arrange(self.distribution.log_prob(self._arrange(filled))).where(present, 0.0)
+            gradient, spread = torch.autograd.grad(-self.expected_log_prob(*moments).sum(), moments)
+        return gradient, stacks.plus_transpose(spread)

@@ -1,7 +1,17 @@
 """Posteriors over the states of a record."""
 
-from .base import Marginal, StateMoments, StatePosterior
-from .smoothing import SmoothingMarginal
+from .base import Marginal, Quadrature, StateMoments, StatePosterior
+from .smoothing import ConvergenceWarning, SmoothingMarginal
+from .system import System
 from .time_aware import TimeAwareMarginal
 
-__all__ = ["Marginal", "SmoothingMarginal", "StateMoments", "StatePosterior", "TimeAwareMarginal"]
+__all__ = [
+    "ConvergenceWarning",
+    "Marginal",
+    "Quadrature",
+    "SmoothingMarginal",
+    "StateMoments",
+    "StatePosterior",
+    "System",
+    "TimeAwareMarginal",
+]

@@ -85,5 +85,5 @@ class Marginal(torch.nn.Module, ABC):
     def forward(self, batch: Batch, system: Any) -> StatePosterior:
         """Infer the states of a batch, which is in the model's standardised units.
 
-        :param system: The model's parts, for the built-in smoother. Its layout is private: pass it on or ignore it.
+        :param system: The model's parts, for the built-in smoother. Pass it on or ignore it.
         """

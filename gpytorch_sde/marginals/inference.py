@@ -1,175 +1,163 @@
-"""Finding the best Gauss-Markov posterior of a batch under a fixed model."""
+"""Improving a Gauss-Markov posterior under a fixed model. Each record's step is kept only if its cost falls."""
 
 from __future__ import annotations
 
-from dataclasses import replace
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from ..data.batch import Batch
-from ..numerics.linalg import spectral_radius
+from ..numerics import stacks
+from ..numerics.failures import may_fail
+from ..numerics.linalg import sum_by
 from ..numerics.memory import require_memory
 from .gauss_markov import Estimate, GaussMarkov
 from .knots import Knots, Order
-from .sites import linearize, score
+from .sites import Sites, linearize, score
 from .system import System
-from .updates import advance, solve
+from .updates import MeanHessian, advance, build, mean_gradient, natural_parameters, with_jumps
 
-ORDER = Order(degree=3, nodes=3, resolution=1.5)  # of sixth order, and the cheapest that is accurate
+ORDER = Order(degree=3, nodes=3, resolution=1.5)  # of sixth order at the knots, and the cheapest that is accurate
 
-_WARM_UP = (1.0, 0.1, 1e-2, 1e-3, 1e-4)
 _MAX_PIECES = 4096
 _SLACK = 0.2  # so that a small change of the dynamics does not split the knots again
 _WORTH_COARSENING = 0.75
-_LONG_RECORD = 1e5  # knots
 _SMALLEST_STEP = 0.01
+_HALVINGS = 8
+
+
+class Inferred(NamedTuple):
+    """A posterior, each record's cost under it, and what each gained per knot in its last step."""
+
+    path: GaussMarkov
+    cost: Tensor
+    last_gain: Tensor
 
 
 def require_room(system: System, intervals: int, order: Order) -> None:
     """Refuse knots whose working tensors cannot fit in memory."""
-    dim, features = len(system.diffusion), system.drift.features.whiten
-    per_node = (
-        60 * dim**2 + 6 * order.degree * dim**2 + 5 * max(2 * dim, 7) * (len(features) * features.size(-1) + 3 * dim)
-    )
+    dim, size = system.size, system.drift.features.size
+    per_node = 60 * dim**2 + 6 * order.degree * dim**2 + 5 * max(2 * dim, 7) * (size + 3 * dim)
     require_memory(
         8 * intervals * order.nodes * per_node,
-        f"Inferring {dim} states over {intervals:,} intervals with {features.size(-1)} inducing points",
+        f"Inferring {dim} states over {intervals:,} intervals with {size} inducing points",
         "Lower state_dim, the number of inducing points, the batch size or the marginal's window.",
     )
 
 
 def constant(knots: Knots, mean: Tensor, covariance: Tensor) -> Estimate:
     """The same Gaussian at all times."""
-    count, nodes = knots.weights.shape
+    count = len(knots.width)
     return Estimate(
         knots,
-        mean.expand(count, knots.degree + 1, -1),
-        covariance.expand(len(knots), -1, -1),
-        covariance.expand(count, nodes, -1, -1),
+        mean.detach()[:, None, None].repeat(1, knots.degree + 1, count),
+        mean.new_zeros(len(mean), count),
+        covariance[..., None].expand(-1, -1, len(knots)),
+        covariance[..., None].expand(-1, -1, knots.weights.numel()),
     )
 
 
-def restart(system: System, estimate: Estimate) -> GaussMarkov:
-    return solve(system, estimate, linearize(system, estimate))
+def _mean_cost(system: System, estimate: Estimate, sites: Sites) -> Tensor:
+    """The part of each record's cost that :func:`~.sites.linearize` sees and that depends on the mean."""
+    knots, count = estimate.knots, len(estimate.knots.batch)
+    dynamics = 0.5 * knots.weights.flatten() * (system.whiten @ (estimate.node_rate - sites.drift)).square().sum(0)
+    data = system.data_weight * system.observations.at(knots.rows).expected_log_prob(*estimate.at_rows)
+    mean, root = system.initial(knots.batch)
+    offset = (estimate.knot_mean[:, knots.timeline.first] - mean).mT[..., None]
+    start = torch.linalg.solve_triangular(stacks.to_batch(root), offset, upper=False)
+    return (
+        sum_by(knots.node_record, dynamics, count)
+        - sum_by(knots.row_record, data, count)
+        + 0.5 * start.square().sum((1, 2))
+    )
 
 
-def _pieces(path: GaussMarkov, order: Order, most: int) -> tuple[Knots, Tensor, Tensor]:
+@torch.no_grad()
+def settle(system: System, estimate: Estimate, steps: int = 1) -> GaussMarkov:
+    """Gauss-Newton steps for the mean under the drift's mean alone, then the covariances for where they end.
+
+    For a linear Gaussian model one step is exact.
+    """
+    estimate = with_jumps(system, estimate)
+    knots, sites = estimate.knots, linearize(system, estimate)
+    cost = _mean_cost(system, estimate, sites) if steps else None
+    for _ in range(steps):
+        step = MeanHessian(system, knots, sites).step(mean_gradient(system, estimate, sites))
+        size = torch.ones_like(knots.batch.span)
+        for halving in range(_HALVINGS + 1):
+            trial = estimate.moved(step * size[knots.record])
+            trial_cost = torch.full_like(size, torch.inf)
+            with may_fail("a step of the smoother"):
+                trial_sites = linearize(system, trial)
+                trial_cost = _mean_cost(system, trial, trial_sites)
+            assert cost is not None
+            worse = ~(trial_cost <= cost + 1e-9 * cost.abs()) & (size > 0)
+            if not worse.any():
+                break
+            size = size.where(~worse, size / 3 if halving < _HALVINGS - 1 else 0.0)
+        if not trial_cost.isfinite().all():
+            raise torch.linalg.LinAlgError("The model is not finite at the states that the smoother starts from.")
+        estimate, sites, cost = trial, trial_sites, trial_cost
+    return build(system, estimate, natural_parameters(sites))
+
+
+def pieces_needed(path: GaussMarkov, order: Order, most: int = _MAX_PIECES) -> tuple[Knots, Tensor, Tensor]:
     """The path's knots before any were added, how many pieces each of their intervals has, and how many it needs."""
     knots = path.knots
     base = knots.base or knots
-    owner = base.interval(knots.node_times[:, 0], knots.record)
-    rate = torch.zeros_like(base.width).scatter_reduce(0, owner, spectral_radius(path.reference), "amax")
-    have = owner.bincount()
+    rate, have = stacks.spectral_radius(path.reference), torch.ones_like(base.left)
+    if base is not knots:
+        owner = base.interval(knots.node_times[: len(knots.width)], knots.record)
+        rate, have = torch.zeros_like(base.width).scatter_reduce(0, owner, rate, "amax"), owner.bincount()
     need = (rate * base.width / order.resolution - _SLACK).ceil().clamp_min(1).minimum(most * have).long()
     return base, have, need
 
 
 @torch.no_grad()
-def refine(system: System, path: GaussMarkov, most: int = _MAX_PIECES, shortest: float = 0.0) -> GaussMarkov:
+def refine(system: System, path: GaussMarkov, most: int = _MAX_PIECES, budget: float = torch.inf) -> GaussMarkov:
     """Subdivide the intervals in which the dynamics are too fast, and undo that where they no longer are.
 
     :param most: The largest factor by which an interval's pieces may grow.
-    :param shortest: No interval is split into pieces much shorter than this.
+    :param budget: The most pieces that the intervals may have on average.
     """
-    base, have, need = _pieces(path, path.knots.order, most)
-    if shortest:
-        need = need.minimum((base.width / shortest).round().clamp_min(1).long())
+    base, have, need = pieces_needed(path, path.knots.order, most)
+    if need.sum() > budget * len(need):
+        need = need.minimum((budget * base.width / base.width.mean()).round().clamp_min(1).long())
     if (need <= have).all() and need.sum() > _WORTH_COARSENING * have.sum():
         return path
     require_room(system, int(need.sum()), base.order)
-    return restart(system, path.resample(base.split(need)))
+    return settle(system, path.resample(base.split(need).with_rows(path.knots.rows)))
 
 
 @torch.no_grad()
-def converge(
-    system: System, path: GaussMarkov, iterations: int, tolerance: Tensor | float
-) -> tuple[GaussMarkov, Tensor]:
-    """Improve every record until it gains less than ``tolerance`` per knot. Returns the records' costs too.
+def converge(system: System, path: GaussMarkov, iterations: int, tolerance: Tensor | float) -> Inferred:
+    """Improve every record until a step gains less than ``tolerance`` per knot.
 
     Each record has its own step size, so its result does not depend on the others in the batch.
     """
     costs, sites = score(system, path)
-    cost, slack = costs.total, tolerance * path.knots.timeline.counts
-    size = torch.ones_like(cost)
+    if not costs.total.isfinite().all():
+        raise torch.linalg.LinAlgError("The bound is not finite at the states that the smoother starts from.")
+    counts = path.knots.timeline.counts
+    cost, slack = costs.total, tolerance * counts
+    size, last_gain = torch.ones_like(cost), torch.zeros_like(cost)
     for _ in range(iterations):
         while True:
-            try:
+            gain = torch.full_like(cost, -torch.inf)
+            with may_fail("a step of the smoother"):
                 trial = advance(system, path, size, (system, sites), passes=2)
                 costs, trial_sites = score(system, trial)
-                gain = (cost - costs.total).nan_to_num(-torch.inf)
-            except torch.linalg.LinAlgError:
-                gain = torch.full_like(cost, -torch.inf)
-            worse = (gain < -slack) & (size > 0)
+                gain = (cost - costs.total).nan_to_num(-torch.inf, -torch.inf, -torch.inf)
+            last_gain = (gain.abs() / counts).where(size > 0, last_gain)
+            worse = (gain < -0.1 * slack) & (size > 0)
             if not worse.any():
                 break
             size = torch.where(worse, 0.3 * size, size)
             size = size.where(size > _SMALLEST_STEP, 0.0)
             if not size.any():
-                return path, cost
+                return Inferred(path, cost, last_gain)
         path, sites, cost = trial, trial_sites, costs.total
-        size = (1.5 * size).clamp_max(1.0).where(gain > slack, 0.0)
+        size = (1.5 * size).clamp_max(1.0).where(gain > slack * size, 0.0)
         if not size.any():
             break
-    return path, cost
-
-
-def _warm_up(stages: list[System], estimate: Estimate, hurry: bool) -> GaussMarkov:
-    for system in stages[:-1]:
-        path = refine(system, restart(system, estimate))
-        exact_data = system.observations.linear and system.observations.gaussian
-        estimate = restart(system, path) if hurry and exact_data else converge(system, path, 2, 1e-2)[0]
-    return refine(stages[-1], restart(stages[-1], estimate))
-
-
-@torch.no_grad()
-def polish(system: System, path: GaussMarkov, order: Order, iterations: int, tolerance: float) -> GaussMarkov:
-    """Converge again with a finer representation of the path, and the more tightly the shorter a record is."""
-    base, _, need = _pieces(path, order, _MAX_PIECES)
-    require_room(system, int(need.sum()), order)
-    knots = Knots(base.batch, base.timeline, order).split(need)
-    return converge(
-        system, restart(system, path.resample(knots)), iterations, tolerance * knots.timeline.counts / _LONG_RECORD
-    )[0]
-
-
-@torch.no_grad()
-def infer(system: System, batch: Batch, iterations: int, tolerance: float, hurry: bool = False) -> GaussMarkov:
-    """The posterior of records about which nothing is known yet.
-
-    It starts with a large diffusion, so that the states follow the data, and lowers it. A nonlinear
-    emission can map several states to one value, so there a second start lets the states follow the
-    dynamics and raises the weight of the data; each record keeps the better of the two.
-
-    :param hurry: Take the steps of the warm-up without checking that they help.
-    """
-    knots, dim = Knots.of(batch, ORDER), len(system.diffusion)
-    require_room(system, len(knots), ORDER)
-    centre, scale = (part[:dim] for part in system.drift.region())
-    vague = torch.diag(scale.square())
-    wander = vague * spectral_radius(system.drift.typical_jacobian())
-    ratio = float((wander * system.precision).sum()) / dim
-    stages = [replace(system, diffusion=system.diffusion + level * wander) for level in _WARM_UP if level * ratio > 3]
-
-    def run(stages: list[System], start: Estimate) -> tuple[GaussMarkov, Tensor]:
-        path, cost = converge(system, _warm_up([*stages, system], start, hurry), iterations, tolerance)
-        finer = refine(system, path)
-        return (path, cost) if finer is path else converge(system, finer, iterations, tolerance)
-
-    path, cost = run(stages, constant(knots, centre, vague / dim))
-    if system.observations.linear:
-        return path
-    stages = [replace(system, data_weight=level / 10) for level in reversed(_WARM_UP)]
-    other, other_cost = run(stages, constant(knots, system.initial_mean, vague / 100))
-    better = other_cost < cost
-    if better.all() or not better.any():
-        return other if better.all() else path
-    first, second = path.resample(path.knots), other.resample(path.knots)
-    interval, knot = better[path.knots.record, None, None], better[path.knots.timeline.record, None, None]
-    merged = Estimate(
-        path.knots,
-        second.values.where(interval, first.values),
-        second.knot_covariance.where(knot, first.knot_covariance),
-        second.node_covariance.where(interval[..., None], first.node_covariance),
-    )
-    return run([], merged)[0]
+    return Inferred(path, cost, last_gain)

@@ -2,18 +2,22 @@
 
 from __future__ import annotations
 
+import copy
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from ..data.batch import Batch
-from ..data.timeline import Timeline
-from ..numerics.linalg import ragged_range, sum_by
+from ..data.batch import Batch, Rows
+from ..data.timeline import Timeline, time_order
+from ..numerics.linalg import ragged_range
 from ..numerics.quadrature import gauss_legendre, lagrange_basis, lobatto_points
+from ..numerics.stacks import sum_at, take
 
-_COINCIDENT = 1e-6  # times closer than this fraction of a record's mean gap share a knot
-_LONGEST = 2.0  # no interval starts out longer than this many mean gaps
+# As fractions of a record's mean gap.
+_COINCIDENT = 1e-6  # an observation this close to the knot before shares it
+_COINCIDENT_BREAKS = 1e-10  # the same for two breaks of the controls, between which a whole pulse may lie
+_LONGEST = 2.0  # no interval starts out longer
 
 
 class Order(NamedTuple):
@@ -22,74 +26,102 @@ class Order(NamedTuple):
     :ivar degree: The degree of the mean within an interval.
     :ivar nodes: Gauss points per interval. With as many as the degree, the mean is a collocation solution.
     :ivar resolution: The most radians that the fastest mode should turn in one interval.
+    :ivar coarse: Whether expectations over the state use the cubature rule of degree three.
     """
 
     degree: int
     nodes: int
     resolution: float
+    coarse: bool = False
 
 
 class Knots:
     """``K`` knots of a batch, the ``I`` intervals between them, and ``Q`` quadrature nodes in each interval.
 
+    The ``n = Q I`` nodes are ordered by their place in the interval, and then by interval.
+
     :ivar left: The knot that opens each interval; the next knot closes it.
-    :ivar row_knot: The knot of each observed row.
+    :ivar weights: The nodes' quadrature weights (``Q x I``).
+    :ivar inputs: The drift's inputs at the nodes (``V x n``).
+    :ivar kicks: The impulses that are given as each interval opens (``J x I``).
+    :ivar rows: The observed rows, whose knots are ``row_knot``.
+    :ivar base: The knots that these were split from, or None.
     """
 
-    def __init__(self, batch: Batch, timeline: Timeline, order: Order) -> None:
+    def __init__(self, batch: Batch, timeline: Timeline, order: Order, rows: Rows | None = None) -> None:
         self.batch, self.timeline, self.order, self.degree = batch, timeline, order, order.degree
         times, record = timeline.times, timeline.record
-        self.base: Knots | None = None  # the knots that these were split from
+        self.base: Knots | None = None
         self.left = (record[1:] == record[:-1]).nonzero()[:, 0]
         self.right, self.record = self.left + 1, record[self.left]
         self.width = times[self.right] - times[self.left]
-        self.fractions, weights = gauss_legendre(order.nodes, times)
-        self.weights = self.width[:, None] * weights
+        self.fractions, self.shares = gauss_legendre(order.nodes, times)
+        self.weights = self.shares[:, None] * self.width
         self.basis, self.slopes = lagrange_basis(order.degree, self.fractions)
-        self.node_times = self.times_at(self.fractions)
-        self.controls = batch.controls(self.node_times, self.record[:, None].expand_as(self.node_times)).double()
-        rows = batch.observed
-        self.row_record = batch.rows.record[rows]
-        self.row_knot = timeline.locate(batch.rows.times[rows], self.row_record)
-        # Rounding may place a row just before its own knot.
-        following = torch.minimum(self.row_knot + 1, timeline.last[self.row_record])
-        closer = times[following] - batch.rows.times[rows] < batch.rows.times[rows] - times[self.row_knot]
-        self.row_knot = following.where(closer, self.row_knot)
-        self.values = batch.values[rows].double()
-        self.noise = None if batch.noise is None else batch.noise[rows].double()
+        self.node_times = self.times_at(self.fractions).flatten()
+        self.node_record = self.record.repeat(order.nodes)
+        self.inputs = batch.inputs(self.node_times, self.node_record)
+
+        self.rows = batch.select(batch.observed) if rows is None else rows
+        self.row_record = batch.rows.record[batch.observed]
+        self.row_knot = self.nearest(batch.rows.times[batch.observed], self.row_record)
+        impulse_times, impulse_record, amounts = batch.inputs.impulses
+        due = (impulse_times >= 0) & (impulse_times < batch.span[impulse_record])
+        kicked = self.nearest(impulse_times[due], impulse_record[due])
+        self.kicks = sum_at(kicked, amounts[:, due], len(self))[:, self.left]
 
     def __len__(self) -> int:
         return len(self.timeline)
 
+    def nearest(self, times: Tensor, record: Tensor) -> Tensor:
+        """The knot that is nearest to each time."""
+        knots = self.timeline.times
+        before = self.timeline.locate(times, record)
+        after = torch.minimum(before + 1, self.timeline.last[record])
+        return after.where(knots[after] - times < times - knots[before], before)
+
     @classmethod
     def of(cls, batch: Batch, order: Order) -> Knots:
-        """Knots at each record's start, its observations, and the breaks of its controls."""
+        """Knots at each record's start, its observations, its impulses and the breaks of its controls."""
         rows, everyone = batch.observed, torch.arange(len(batch), device=batch.span.device)
         end = batch.span.where(batch.span > 0, _COINCIDENT)  # every record gets an interval
-        parts = [(0 * end, everyone), (end, everyone), (batch.rows.times[rows], batch.rows.record[rows])]
-        if batch.control_path is not None:
-            parts.append(batch.control_path.breaks())
-        times, record = (torch.cat(part) for part in zip(*parts, strict=True))
-        index = times.argsort()
-        index = index[record[index].argsort(stable=True)]
-        times, record = times[index], record[index]
-        inside = times <= end[record]
-        times, record = times[inside], record[inside]
-        keep = torch.ones_like(inside[: len(times)])
-        keep[1:] = (record[1:] != record[:-1]) | (times.diff() > (_COINCIDENT * end / record.bincount())[record[1:]])
+        breaks = batch.inputs.breaks()
+        parts = [breaks, (0 * end, everyone), (end, everyone), (batch.rows.times[rows], batch.rows.record[rows])]
+        times, record = (torch.cat(part) for part in zip(*parts, batch.inputs.impulses[:2], strict=True))
+        inside = ((times >= 0) & (times <= end[record])).nonzero()[:, 0]
+        index = inside[time_order(times[inside], record[inside])]
+        times, record, is_break = times[index], record[index], index < len(breaks[0])
+
+        mean_gap = (end / record.bincount())[record]
+        since_break = times - times[torch.arange(len(times)).to(index).where(is_break, 0).cummax(0).values.roll(1)]
+        ends_pulse = is_break & (since_break < _COINCIDENT * mean_gap) & (since_break > _COINCIDENT_BREAKS * mean_gap)
+        keep = torch.ones_like(is_break)
+        keep[1:] = (
+            (record.diff() != 0) | (times.diff() > _COINCIDENT * mean_gap[1:]) | (ends_pulse[1:] & (times.diff() > 0))
+        )
         knots = cls(batch, Timeline(times[keep], record[keep]), order)
-        mean_gap = end / (knots.timeline.counts - 1)
-        knots = knots.split((knots.width / (_LONGEST * mean_gap[knots.record]) - 1e-3).ceil().long().clamp_min(1))
+        longest = (_LONGEST * end / (knots.timeline.counts - 1)).clamp_max(2 * batch.inputs.longest)
+        knots = knots.split((knots.width / longest[knots.record] - 1e-3).ceil().long().clamp_min(1))
         knots.base = None
         return knots
 
     def times_at(self, fractions: Tensor) -> Tensor:
-        return self.timeline.times[self.left, None] + self.width[:, None] * fractions
+        """The times at ``F`` fractions of each interval (``F x I``)."""
+        return self.timeline.times[self.left] + fractions[:, None] * self.width
 
     @property
-    def mean_times(self) -> Tensor:
-        """The times (``I x degree + 1``) whose values determine the mean path."""
-        return self.times_at(lobatto_points(self.degree, self.width))
+    def lobatto(self) -> Tensor:
+        """The fractions of an interval at which the mean path is held."""
+        return lobatto_points(self.degree, self.width)
+
+    def with_order(self, order: Order) -> Knots:
+        return self if order == self.order else Knots(self.batch, self.timeline, order, self.rows)
+
+    def with_rows(self, rows: Rows) -> Knots:
+        """The same knots with other values at the observed rows."""
+        knots = copy.copy(self)
+        knots.rows = rows
+        return knots
 
     def split(self, pieces: Tensor) -> Knots:
         """Divide each interval into the given number of equal ones."""
@@ -99,7 +131,7 @@ class Knots:
         step = torch.zeros_like(self.timeline.times).index_copy(0, self.left, self.width / pieces)
         knot, place = ragged_range(counts)
         times = self.timeline.times[knot] + place * step[knot]
-        knots = Knots(self.batch, Timeline(times, self.timeline.record[knot]), self.order)
+        knots = Knots(self.batch, Timeline(times, self.timeline.record[knot]), self.order, self.rows)
         knots.base = self
         return knots
 
@@ -107,19 +139,27 @@ class Knots:
         """The interval that holds each time."""
         return torch.minimum(self.timeline.locate(times, record), self.timeline.last[record] - 1) - record
 
-    def at_knots(self, values: Tensor) -> Tensor:
-        """From values along each interval (``I x k x ...``, ends included), those at the knots."""
-        result = values.new_empty(len(self), *values.shape[2:])
-        result[self.right], result[self.left] = values[:, -1], values[:, 0]
-        return result
+    def by_interval(self, at_nodes: Tensor) -> Tensor:
+        """A ``... x n`` stack as ``... x Q x I``."""
+        return at_nodes.unflatten(-1, self.weights.shape)
 
-    def gather(self, ends: Tensor) -> Tensor:
-        """Add each interval's terms for its two knots (``I x 2D x ...``) into one term per knot."""
-        left, right = ends.chunk(2, 1)
-        return sum_by(self.left, left, len(self)).index_add_(0, self.right, right)
+    def ends(self, at_knots: Tensor) -> tuple[Tensor, Tensor]:
+        """From a stack over the knots, the entries that open each interval and those that close it."""
+        if len(self.batch) == 1:
+            return at_knots[..., :-1], at_knots[..., 1:]
+        return take(at_knots, self.left), take(at_knots, self.right)
 
-    def assemble(self, pairs: Tensor) -> tuple[Tensor, Tensor]:
-        """Add each interval's ``2D x 2D`` matrix into the blocks of a block-tridiagonal one."""
-        dim = pairs.size(-1) // 2
-        diagonal = sum_by(self.left, pairs[:, :dim, :dim], len(self)).index_add_(0, self.right, pairs[:, dim:, dim:])
-        return diagonal, sum_by(self.left, pairs[:, dim:, :dim], len(self) - 1)
+    def interpolate(self, at_knots: Tensor, fractions: Tensor) -> Tensor:
+        """A stack over the knots, along straight lines at ``F`` fractions of each interval (``... x F x I``)."""
+        opening, closing = (part.unsqueeze(-2) for part in self.ends(at_knots))
+        return opening.lerp(closing, fractions[:, None])
+
+    def by_left_knot(self, stack: Tensor) -> Tensor:
+        """A stack over the intervals as one over all knots but the last, with zeros between records."""
+        return stack if len(self.batch) == 1 else sum_at(self.left, stack, len(self) - 1)
+
+    def gather(self, opening: Tensor, closing: Tensor) -> Tensor:
+        """Add each interval's terms for its two knots into one term per knot."""
+        total = torch.nn.functional.pad(self.by_left_knot(opening), (0, 1))
+        total[..., 1:] += self.by_left_knot(closing)
+        return total

@@ -2,26 +2,38 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple, cast
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from ..numerics.linalg import gaussian_kl, sum_by
+from ..drift.basis import POINTS_AT_ONCE
+from ..drift.features import Evaluation
+from ..numerics import stacks
+from ..numerics.linalg import sum_by
+from .bound import Nodes, dynamics_kl, initial_kl
 from .gauss_markov import Estimate, GaussMarkov
 from .system import System
 
 
 class Sites(NamedTuple):
-    """The model linearised around a posterior: at the nodes (``I x Q x ...``) and at the knots (``K x ...``)."""
+    """The model linearised around a posterior, at the ``n`` nodes and the ``K`` knots.
 
-    drift: Tensor  # expected value
-    jacobian: Tensor  # expected Jacobian
-    pull: Tensor  # gradient of what the linearisation leaves out: nonlinearity and the GP's variance
-    curvature: Tensor  # its Hessian
+    :ivar drift: The expected drift (``D x n``).
+    :ivar jacobian: Its expected Jacobian (``D x D x n``).
+    :ivar gradient: The gradient in the mean of the cost that this linearisation leaves out, which is the drift's
+        nonlinearity and the GP's variance (``D x n``).
+    :ivar curvature: That cost's Hessian (``D x D x n``).
+    :ivar data_gradient: The gradient of the observations' cost (``D x K``).
+    :ivar data_precision: Its Hessian (``D x D x K``).
+    """
+
+    drift: Tensor
+    jacobian: Tensor
+    gradient: Tensor
+    curvature: Tensor
     data_gradient: Tensor
     data_precision: Tensor
-    unexplained: Tensor | None = None  # the integral of the covariance of what it leaves out (D x D)
 
 
 class Costs(NamedTuple):
@@ -36,64 +48,75 @@ class Costs(NamedTuple):
         return self.observation + self.initial + self.dynamics
 
 
-def _data_sites(system: System, estimate: Estimate) -> list[Tensor]:
+def data_sites(system: System, estimate: Estimate) -> list[Tensor]:
     knots = estimate.knots
-    parts = system.observations.sites(*estimate.rows)
-    return [system.data_weight * sum_by(knots.row_knot, part, len(knots)) for part in parts]
+    parts = system.observations.at(knots.rows).sites(*estimate.at_rows)
+    return [system.data_weight * stacks.sum_at(knots.row_knot, part, len(knots)) for part in parts]
 
 
 @torch.no_grad()
 def linearize(system: System, estimate: Estimate, previous: Sites | None = None) -> Sites:
-    """Sites from the drift's mean alone. Pull and curvature are those of ``previous``, or zero."""
+    """Sites from the drift's mean alone. Gradient and curvature are those of ``previous``, or zero."""
     sigma = estimate.sigma
-    drift, jacobian = sigma.linearize(system.drift.mean(sigma.points, estimate.knots.controls[:, :, None]))
+    drift, jacobian = sigma.linearize(system.drift.mean(sigma.points, estimate.knots.inputs[:, None]))
     rest = (torch.zeros_like(drift), torch.zeros_like(jacobian)) if previous is None else previous[2:4]
-    return Sites(drift, jacobian, *rest, *_data_sites(system, estimate))
+    return Sites(drift, jacobian, *rest, *data_sites(system, estimate))
 
 
-def posterior_drift(path: GaussMarkov) -> Tensor:
-    """The posterior SDE's drift at the cubature points (``I x Q x C x D``)."""
-    sigma = path.sigma
-    return path.node_rate[:, :, None] + sigma.spread(path.reference[:, None] @ sigma.root + path.steering_root)
+def nodes_of(system: System, path: GaussMarkov) -> Nodes:
+    """The path's nodes, as functions of the model's parameters at fixed marginals.
 
-
-def score(system: System, path: GaussMarkov, backward: bool = False) -> tuple[Costs, Sites]:
-    """Evaluate the objective, and linearise around the path.
-
-    :param backward: Also accumulate the gradient of the total cost in the model's parameters.
+    The posterior drift holds the term ``A grad(log q) / 2``, and the mean holds the impulses' jumps.
     """
-    knots, sigma, count = path.knots, path.sigma, len(path.knots.batch)
-    target = posterior_drift(path)
-    with torch.enable_grad():
-        points = sigma.points.detach().requires_grad_()
-        precision = system.precision.requires_grad_()
-        precision.retain_grad()
-        drift, trace = system.drift.mean_and_trace(points, knots.controls[:, :, None], precision)
-        mismatch = target - drift
-        force = mismatch @ system.precision
-        weights = knots.weights[..., None] * sigma.weights
-        dynamics = 0.5 * (weights * (torch.linalg.vecdot(force, mismatch) + trace)).sum((-2, -1))
-        first = knots.timeline.first
-        costs = Costs(
-            -system.data_weight * sum_by(knots.row_record, system.observations.expected_log_prob(*path.rows), count),
-            gaussian_kl(path.knot_mean[first], path.knot_covariance[first], system.initial_mean, system.initial_root),
-            sum_by(knots.record, dynamics + path.remainder, count),
+    knots, sigma = path.knots, path.sigma
+    states, drift = sigma.points, path.posterior_drift
+    if system.diffusion.requires_grad:
+        drift = drift - 0.5 * stacks.apply(
+            system.diffusion - system.diffusion.detach(), sigma.spread(stacks.t(sigma.whiten))
         )
-        force = force.detach()
-        if backward:
-            # At fixed marginals the posterior drift holds the term A grad(log q) / 2, which moves with A.
-            coupling = (knots.weights[..., None, None] * (sigma.slope(force) @ sigma.whiten)).sum((0, 1))
-            (costs.total.sum() - 0.5 * (coupling * system.diffusion).sum()).backward(retain_graph=True)
-            gradient = cast(Tensor, points.grad)
-        else:
-            (gradient,) = torch.autograd.grad(dynamics.sum(), points, materialize_grads=True)
-    with torch.no_grad():
-        expected, jacobian = sigma.linearize(drift)
-        pull, curvature = sigma.pull_back(gradient / weights[..., None] + force @ jacobian)
-        sites = Sites(expected, jacobian, pull, curvature, *_data_sites(system, path))
-        half_covariance = precision.grad  # of the GP, integrated
-        if half_covariance is not None:
-            rest = (drift - expected[:, :, None] - sigma.spread(jacobian @ sigma.root)).flatten(0, -2)
-            unexplained = 2 * half_covariance + (rest.mT * weights.flatten()) @ rest
-            sites = sites._replace(unexplained=unexplained)
-    return Costs(*(cost.detach() for cost in costs)), sites
+    if system.impulse_gain.requires_grad:
+        change = ((system.impulse_gain - system.impulse_gain.detach()) @ knots.kicks)[:, None]
+        states = states + (change * (1 - knots.fractions[:, None])).flatten(1)[:, None]
+        drift = drift - (change / knots.width).expand(-1, len(knots.fractions), -1).flatten(1)[:, None]
+    return Nodes(states, drift, knots.inputs, sigma.weights[:, None] * knots.weights.flatten())
+
+
+def record_costs(system: System, path: GaussMarkov, dynamics: Tensor) -> Costs:
+    """All terms for each record, given each node's share of the dynamics term."""
+    knots, count, first = path.knots, len(path.knots.batch), path.knots.timeline.first
+    observation = system.observations.at(knots.rows).expected_log_prob(*path.at_rows)
+    return Costs(
+        -system.data_weight * sum_by(knots.row_record, observation, count),
+        initial_kl(system, knots.batch, path.knot_mean[:, first], path.knot_covariance[..., first]),
+        sum_by(knots.record, knots.by_interval(dynamics).sum(0) + path.remainder, count),
+    )
+
+
+@torch.no_grad()
+def sites_from(system: System, path: GaussMarkov, nodes: Nodes, drift: Tensor, gradient: Tensor) -> Sites:
+    """Sites from the drift's mean at the nodes' states, and the dynamics term's gradient in those states."""
+    expected, jacobian = path.sigma.linearize(drift)
+    force = stacks.apply(system.precision, nodes.drift - drift)
+    left_out = gradient / nodes.weights + stacks.mm(stacks.t(jacobian), force)
+    return Sites(expected, jacobian, *path.sigma.pull_back(left_out), *data_sites(system, path))
+
+
+def _dynamics(system: System, nodes: Nodes) -> tuple[Tensor, Tensor, Tensor]:
+    with torch.enable_grad():
+        nodes = nodes._replace(states=nodes.states.detach().requires_grad_())
+        prior: Evaluation = nodes.prior(system)
+        cost, drift = dynamics_kl(system, nodes, system.precision, prior)
+        if not cost.requires_grad:  # a drift that is the same everywhere
+            return cost, drift, torch.zeros_like(drift)
+        (gradient,) = torch.autograd.grad(cost.sum(), nodes.states, materialize_grads=True)
+    return cost.detach(), drift.detach(), gradient
+
+
+@torch.no_grad()
+def score(system: System, path: GaussMarkov) -> tuple[Costs, Sites]:
+    """Evaluate the objective, and linearise around the path."""
+    nodes = Nodes(*(part.detach() for part in nodes_of(system, path)))
+    pieces = zip(*(part.split(POINTS_AT_ONCE // len(nodes.weights), -1) for part in nodes), strict=True)
+    results = [_dynamics(system, Nodes(*piece)) for piece in pieces]
+    cost, drift, gradient = (torch.cat(parts, -1) for parts in zip(*results, strict=True))
+    return record_costs(system, path, cost), sites_from(system, path, nodes, drift, gradient)

@@ -2,18 +2,31 @@
 
 from __future__ import annotations
 
+import warnings
+
+import torch
 from torch import Tensor
 
 from ..data.batch import Batch
+from ..data.reader import label
+from ..numerics import stacks
+from ..numerics.failures import may_fail
 from .base import Marginal, Quadrature, StateMoments, StatePosterior
-from .gauss_markov import GaussMarkov
-from .inference import infer, polish
-from .knots import Order
+from .gauss_markov import Estimate, GaussMarkov
+from .inference import ORDER, Inferred, converge, pieces_needed, require_room, settle
+from .knots import Knots, Order
+from .search import infer
 from .system import System
 
-# With this the mean path of a linear SDE is exact to about 1e-6.
-_ORDER = Order(degree=5, nodes=6, resolution=1.1)
+_FINE = Order(degree=5, nodes=6, resolution=1.1)  # the mean path of a linear SDE is then exact to about 1e-6
 _POLISHING_STEPS = 6
+_LONG_RECORD = 1e4  # knots
+_NEGLIGIBLE_ERROR = 0.01  # of the mean between knots, in posterior standard deviations
+_FAR_FROM_CONVERGED = 10.0  # times the tolerance
+
+
+class ConvergenceWarning(RuntimeWarning):
+    """The smoother or a fit stopped while it was still far from its optimum."""
 
 
 class SmoothingMarginal(Marginal):
@@ -25,9 +38,9 @@ class SmoothingMarginal(Marginal):
 
     :param obs_dim: The number of observed channels. Optional, as the model can usually tell.
     :param state_dim: The number of states. Optional likewise.
-    :param max_iterations: The most Newton steps per call.
-    :param tolerance: The search ends when a record's bound gains less than this per knot. A few steps on a
-        finer representation follow.
+    :param max_iterations: The most Newton steps per call. A ``ConvergenceWarning`` tells if they are far too few.
+    :param tolerance: The search ends when a step raises a record's bound by less than this per knot, where a knot
+        is an observation or a time at which the controls change. Short records get a few steps more.
     :param window: ``smooth`` reads a record with more rows than this in overlapping windows, which bounds
         its memory, and ``forecast`` reads only the last window.
 
@@ -48,18 +61,62 @@ class SmoothingMarginal(Marginal):
         self.max_iterations, self.tolerance = max_iterations, tolerance
 
     def forward(self, batch: Batch, system: System) -> StatePosterior:
-        path = infer(system, batch, self.max_iterations, self.tolerance)
-        return _Smoothed(polish(system, path, _ORDER, min(self.max_iterations, _POLISHING_STEPS), self.tolerance))
+        with torch.no_grad():
+            found = self._polished(system, infer(system, Knots.of(batch, ORDER), self.max_iterations, self.tolerance))
+        return SmoothedPaths(self._checked(found))
+
+    @torch.no_grad()
+    def _smooth(self, system: System, knots: Knots, guess: Estimate | None = None) -> GaussMarkov:
+        """The posterior for a prediction, which unlike the bound's value seldom needs a finer representation."""
+        found = infer(system, knots, self.max_iterations, self.tolerance, guess)
+        return self._checked(self._polished(system, found) if _is_coarse(found.path) else found)
+
+    def _polished(self, system: System, found: Inferred) -> Inferred:
+        """Converge again with a finer representation of the path, and the more tightly the shorter a record is."""
+        base, _, need = pieces_needed(found.path, _FINE)
+        require_room(system, int(need.sum()), _FINE)
+        knots = base.with_order(_FINE).split(need).with_rows(found.path.knots.rows)
+        tolerance = self.tolerance * (knots.timeline.counts / _LONG_RECORD).clamp_max(1)
+        with may_fail("a finer representation of the states"):
+            start = settle(system, found.path.resample(knots))
+            return converge(system, start, min(self.max_iterations, _POLISHING_STEPS), tolerance)
+        return found
+
+    def _checked(self, found: Inferred) -> GaussMarkov:
+        worst = int(found.last_gain.argmax())
+        if found.last_gain[worst] > _FAR_FROM_CONVERGED * self.tolerance:
+            warnings.warn(
+                f"{label(found.path.knots.batch.series[worst], worst)}: the smoother has not converged, so its states "
+                f"may be off. Raise the marginal's max_iterations from {self.max_iterations}, or check that the model "
+                "suits this record.",
+                ConvergenceWarning,
+                stacklevel=2,
+            )
+        return found.path
 
 
-class _Smoothed(StatePosterior):
+def _is_coarse(path: GaussMarkov) -> bool:
+    """Whether a finer mean would be a noticeably better one.
+
+    The first Legendre coefficient that a cubic lacks is about ``J h / 14`` times its last. Where the drift is linear
+    nothing else is approximate, so any error counts.
+    """
+    jacobian, knots = path.natural[0], path.knots
+    if (jacobian - jacobian[..., :1]).abs().max() <= 1e-9 * jacobian.abs().max():
+        return True
+    third = stacks.mv(path.values, path.values.new_tensor([-4.0, 8.0, -8.0, 4.0])[:, None] / 15)
+    middle = knots.by_interval(path.sigma.whiten)[:, :, len(knots.fractions) // 2]
+    error = stacks.mv(middle, stacks.mv(path.reference, third)) * knots.width / 14
+    return bool(error.abs().max() > _NEGLIGIBLE_ERROR)
+
+
+class SmoothedPaths(StatePosterior):
     def __init__(self, path: GaussMarkov) -> None:
         self.path = path
 
     def moments(self, times: Tensor, record: Tensor) -> StateMoments:
-        return self.path.moments(times, record)
+        return StateMoments(*(part.movedim(-1, 0) for part in self.path.moments(times, record)))
 
     def quadrature(self, batch: Batch, num_times: int | None) -> Quadrature:
         knots = self.path.knots
-        record = knots.record.repeat_interleave(knots.order.nodes)
-        return Quadrature(knots.node_times.flatten(), record, knots.weights.flatten(), self.path.remainder.sum())
+        return Quadrature(knots.node_times, knots.node_record, knots.weights.flatten(), self.path.remainder.sum())

@@ -1,38 +1,151 @@
-"""The generative model, as a marginal sees it."""
+"""The generative model, as everything that reads it sees it."""
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import torch
 from torch import Tensor
 
+from ..data.batch import Batch
+from ..data.reader import Reader, describe_value, label
+from ..data.series import TimeSeries
+from ..data.tables import first_index
 from ..drift.basis import DriftBasis
+from ..drift.features import SquaredExponentialFeatures
 from ..likelihoods.observations import ObservationModel
 from ..numerics.linalg import inverse_root
+from ..numerics.stacks import from_batch
+
+EFFECT_DIFFUSION = 1e-9  # Record effects are constant, but the variational smoother inverts the diffusion.
+_NEGLIGIBLE_GP = 1e-14  # the GP's variance over the diffusion's, in one standardised unit of time
 
 
 @dataclass(frozen=True)
 class System:
     """A model's parts at their present parameters, in standardised units and float64.
 
-    :ivar diffusion: ``A = G G'`` (``D x D``).
-    :ivar initial_root: The lower Cholesky factor of the initial covariance.
+    Inference, the objective, filters and forecasts read a model through this alone, so none of GPyTorch's caches
+    can be stale. Its ``S = D + K`` states are the model's ``D`` followed by ``K`` record effects.
+
+    .. math:: dx = f(x, v(t))\\,dt + G\\,dW, \\qquad x(t_k^+) = x(t_k) + B a_k, \\qquad y_n \\sim p(y \\mid g(x) + F w(t_n))
+
+    :ivar reader: Checks and standardises records, and gives their inputs ``v``, ``w`` and impulses ``a``.
+    :ivar drift: ``f``.
+    :ivar diffusion: ``A = G G'`` (``S x S``).
+    :ivar impulse_gain: ``B`` (``S x J``).
+    :ivar initial_mean: The mean of the state at a record's start (``S``).
+    :ivar initial_root: The lower Cholesky factor of its covariance.
+    :ivar observations: ``p``, ``g`` and ``F``.
+    :ivar response: A root of the covariance that the states' uncertainty adds to the drift's weights.
     :ivar data_weight: A factor on the likelihood, below one only while inference is warming up.
     """
 
+    reader: Reader
     drift: DriftBasis
     diffusion: Tensor
+    impulse_gain: Tensor
     initial_mean: Tensor
     initial_root: Tensor
     observations: ObservationModel
+    response: Tensor
     data_weight: float = 1.0
 
     @property
+    def size(self) -> int:
+        """``S``."""
+        return len(self.diffusion)
+
+    @cached_property
     def whiten(self) -> Tensor:
-        """The inverse of the diffusion's Cholesky factor."""
-        return inverse_root(self.diffusion)
+        """The inverse of the diffusion's Cholesky factor, without a gradient."""
+        return inverse_root(self.diffusion.detach())
+
+    @cached_property
+    def precision(self) -> Tensor:
+        """The inverse of the diffusion, without a gradient."""
+        return self.whiten.mT @ self.whiten
+
+    @cached_property
+    def affine(self) -> bool:
+        """Whether the drift is affine by construction: an ``AffineMean`` under a GP of no amplitude."""
+        drift = self.drift
+        if drift.affine is None:
+            return False
+        if not isinstance(drift.features, SquaredExponentialFeatures):
+            return drift.features.size == 0
+        size = 1 + drift.weights.square().sum(-1) + drift.weight_root.square().mean((1, 2)) * drift.features.size
+        return bool(size @ (drift.mix @ self.precision * drift.mix).sum(-1) < _NEGLIGIBLE_GP)
 
     @property
-    def precision(self) -> Tensor:
-        return torch.cholesky_inverse(torch.linalg.cholesky(self.diffusion))
+    def exact(self) -> bool:
+        """Whether the Kalman filter is exact, at least for records without censored values."""
+        return self.affine and self.observations.linear and self.observations.gaussian
+
+    def usual_range(self) -> tuple[Tensor, Tensor]:
+        """A broad Gaussian over the states that the data visit: its mean, and the root of its covariance."""
+        centre, spread, _ = self.drift.region()
+        dim = self.reader.state_dim
+        return centre, torch.diag(torch.cat([2 * spread[:dim], spread[dim:]]))
+
+    def initial(self, batch: Batch) -> tuple[Tensor, Tensor]:
+        """Each record's initial mean (``S x B``) and root (``S x S x B``).
+
+        A piece from the middle of a record does not start where records do. It gets :meth:`usual_range`.
+        """
+        mean, root = self.initial_mean.expand(len(batch), -1), self.initial_root.expand(len(batch), -1, -1)
+        if batch.continues.any():
+            usual = self.usual_range()
+            mean, root = (
+                usual[0].where(batch.continues[:, None], mean),
+                usual[1].where(batch.continues[:, None, None], root),
+            )
+        return mean.mT, from_batch(root)
+
+    def check(self, series: TimeSeries, index: int = 0) -> None:
+        """Refuse a record that the model cannot have produced."""
+        self.reader.check(series, index)
+        self.check_values(series, index)
+
+    def check_values(self, series: TimeSeries, index: int = 0) -> None:
+        """Refuse values that lie outside the transform's range or the likelihood's."""
+        transform = self.reader.transform
+        if transform is not None and (place := first_index(transform.outside(series.values.to(self.reader.device)))):
+            remedy = transform.remedy(place[1], series.values[place].item())
+            raise ValueError(f"{describe_value(series, index, *place)}, but {remedy}.")
+        observations, name = self.observations, type(self.observations.likelihood).__name__
+        censored = series.censored is not None and bool(series.censored.any())
+        if observations.gaussian:
+            if censored and observations.noise(series.noise, 1).dim() == 3:
+                raise ValueError(
+                    f"{label(series, index)} has censored values, and the noise is correlated. Give it a variance "
+                    "per channel."
+                )
+            return
+        if series.noise is not None:
+            raise ValueError(
+                f"{label(series, index)} has known Gaussian noise, which a {name} cannot use. Leave out noise=."
+            )
+        values = series.values.to(self.reader.device)
+        if transform is not None and transform.placed:
+            values = transform(values)
+        conditional = observations.conditional(values.new_ones(1, observations.obs_dim))
+        if (place := first_index(conditional.impossible(values))) is not None:
+            raise ValueError(
+                f"{describe_value(series, index, *place)}, which a {name} cannot produce. Correct it, or choose "
+                "another likelihood."
+            )
+        if censored and type(conditional.distribution).cdf is torch.distributions.Distribution.cdf:
+            raise ValueError(
+                f"{label(series, index)} has censored values, but the distribution of a {name} has no cdf. Use "
+                "Gaussian noise, perhaps with transform=, or a LaplaceLikelihood."
+            )
+
+    def read(self, data: Batch | TimeSeries | Sequence[TimeSeries]) -> Batch:
+        """Records as one checked batch in standardised units."""
+        records = data.series if isinstance(data, Batch) else [data] if isinstance(data, TimeSeries) else data
+        for index, series in enumerate(records):
+            self.check(series, index)
+        return self.reader.read(data)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from typing import Any, Literal
 
 import torch
@@ -18,12 +19,15 @@ _NEGLIGIBLE = 30.0  # a temporal weight below exp(-30) of the largest is left ou
 
 
 class TimeAwareMarginal(Marginal):
-    r"""Diagonal Gaussian marginals from a GRU that reads the observations and the time between them.
+    r"""Gaussian marginals from a GRU that reads the observations and the time between them.
 
     .. math::
 
         \alpha_n(t) \propto e^{-(t - t_n)^2 / \ell^2}, \qquad
         (m, \log s) = H\big(h_g + \textstyle\sum_n \alpha_n(t) h_n,\; t\big)
+
+    Here :math:`t_n` are the times of the rows, :math:`h_n` the GRU's hidden states, :math:`h_g` its last one,
+    :math:`H` a small network, and :math:`m` and :math:`s` the state's mean and standard deviation at time :math:`t`.
 
     This is the irregular-time-aware posterior of Lin et al., *Simulation-Free Learning of GP-SDEs from
     Irregular Observations*. The GRU also reads the controls and which values are missing; in the place of a
@@ -32,11 +36,14 @@ class TimeAwareMarginal(Marginal):
     :param obs_dim: The number of observed channels.
     :param state_dim: The number of states.
     :param hidden_size: The width of the GRU and of the head.
-    :param bandwidth: :math:`\ell`. The default is the mean gap between rows in the first batch.
+    :param bandwidth: :math:`\ell`, in the unit of the records' times. The default is the mean gap between rows in the
+        first batch. The attribute is in the model's standardised unit, ``model.scaling.time_unit``.
     :param learn_bandwidth: Whether :math:`\ell` is trained.
     :param encoder: ``"uniform"`` gives the encoder of SDE Matching (Bartosh et al. 2025), which reads no
         times and spreads the observations evenly over the record.
     :param window: The number of rows that it was trained on, if those were windows of longer records.
+    :param covariance: ``"diagonal"`` is the paper's form. With ``"full"`` the network also gives the correlations
+        between states, and the objective becomes the tight bound, which does not charge for coupling them.
     """
 
     typical_gap: Tensor
@@ -52,16 +59,25 @@ class TimeAwareMarginal(Marginal):
         learn_bandwidth: bool = False,
         encoder: Literal["time_aware", "uniform"] = "time_aware",
         window: int | None = None,
+        covariance: Literal["diagonal", "full"] = "diagonal",
     ) -> None:
         super().__init__(obs_dim, state_dim, window)
         if encoder not in ("time_aware", "uniform"):
             raise ValueError(f"encoder={encoder!r} is unknown. Use 'time_aware' or 'uniform'.")
+        if covariance not in ("diagonal", "full"):
+            raise ValueError(f"covariance={covariance!r} is unknown. Use 'diagonal' or 'full'.")
         if bandwidth is not None and not 0 < bandwidth < float("inf"):
             raise ValueError(f"bandwidth={bandwidth} is not a positive time. Leave it out to take it from the data.")
-        self.encoder, self.hidden_size = encoder, hidden_size
+        self.encoder, self.hidden_size, self.covariance = encoder, hidden_size, covariance
+        self._time_unit = 1.0
         self._row_size = 2 * obs_dim + (encoder == "time_aware")
         self.gru = nn.GRU(self._row_size, hidden_size)
-        sizes = [(hidden_size + 1, hidden_size), (hidden_size, hidden_size), (hidden_size, 2 * state_dim)]
+        correlations = state_dim * (state_dim - 1) // 2 if covariance == "full" else 0
+        sizes = [
+            (hidden_size + 1, hidden_size),
+            (hidden_size, hidden_size),
+            (hidden_size, 2 * state_dim + correlations),
+        ]
         self.head = nn.ModuleList(nn.Linear(*size) for size in sizes)
         log_bandwidth = torch.tensor(float("nan") if bandwidth is None else float(bandwidth)).log()
         self.raw_bandwidth = nn.Parameter(log_bandwidth, requires_grad=learn_bandwidth)
@@ -80,6 +96,14 @@ class TimeAwareMarginal(Marginal):
     def attach(self, control_dim: int) -> None:
         if self.gru.input_size != self._row_size + control_dim:
             self.gru = nn.GRU(self._row_size + control_dim, self.hidden_size).to(self.raw_bandwidth)
+
+    @torch.no_grad()
+    def _use_time_unit(self, unit: float) -> None:
+        """Keep the bandwidth and the typical times what they are to the user, in a model with this unit of time."""
+        factor, self._time_unit = self._time_unit / unit, unit
+        self.raw_bandwidth += math.log(factor)
+        self.typical_gap *= factor
+        self.typical_span *= factor
 
     @torch.no_grad()
     def _measure(self, rows: Timeline, span: Tensor) -> None:
@@ -187,6 +211,23 @@ class _Encoded(StatePosterior):
                 value = value * gate
                 rate = rate * (gate + value * (1 - gate))
             value, rate = layer(value), rate @ layer.weight.mT  # type: ignore[operator]
-        (mean, log_scale), (mean_rate, log_scale_rate) = value.chunk(2, -1), rate.chunk(2, -1)
-        variance = (2 * log_scale).exp()
-        return StateMoments(mean, variance, mean_rate, 2 * variance * log_scale_rate)
+        dim = self.marginal.state_dim
+        assert dim is not None
+        sizes = [dim, dim, value.size(-1) - 2 * dim]
+        (mean, log_scale, lower), (mean_rate, log_scale_rate, lower_rate) = (
+            value.split(sizes, -1),
+            rate.split(sizes, -1),
+        )
+        if self.marginal.covariance == "diagonal":
+            variance = (2 * log_scale).exp()
+            return StateMoments(mean, variance, mean_rate, 2 * variance * log_scale_rate)
+        # The covariance is L L', where L is diag(s) times a lower triangular matrix with a unit diagonal.
+        scale = log_scale.double().exp()[..., None]
+        root = scale * (_strictly_lower(lower.double(), dim) + torch.eye(dim).to(scale))
+        growth = (log_scale_rate[..., None] * root + scale * _strictly_lower(lower_rate.double(), dim)) @ root.mT
+        return StateMoments(mean, root @ root.mT, mean_rate, growth + growth.mT)
+
+
+def _strictly_lower(entries: Tensor, dim: int) -> Tensor:
+    rows, columns = torch.tril_indices(dim, dim, -1, device=entries.device)
+    return entries.new_zeros(len(entries), dim * dim).index_copy(1, rows * dim + columns, entries).view(-1, dim, dim)

@@ -2,140 +2,185 @@
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import torch
 from torch import Tensor
 
-from ..numerics.linalg import matvec, positive_part, symmetrize
-from ..numerics.tridiagonal import BlockTridiagonal
+from ..numerics import stacks
+from ..numerics.failures import logger
+from ..numerics.stacks import mm, mv, plus_transpose, positive_part, t
+from ..numerics.tridiagonal import BlockTridiagonal, pairs
 from .gauss_markov import Bridge, Estimate, GaussMarkov
 from .knots import Knots
 from .sites import Sites, linearize
 from .system import System
 
 
-def factorize(system: System, knots: Knots, pairs: Tensor, data_precision: Tensor) -> BlockTridiagonal:
-    """The precision of the knots, from each interval's part, the data's and the initial distribution's."""
-    diagonal, lower = knots.assemble(pairs)
-    diagonal[knots.timeline.first] += torch.cholesky_inverse(system.initial_root)
-    return BlockTridiagonal(diagonal + data_precision, lower)
+class MeanGradient(NamedTuple):
+    """The cost's gradient in the mean: each interval's part (``D x degree + 1 x I``) and each knot's (``D x K``)."""
+
+    along: Tensor
+    at_knots: Tensor
 
 
-def mean_gradient(system: System, estimate: Estimate, sites: Sites) -> tuple[Tensor, Tensor]:
-    """The cost's gradient in the mean: each interval's part (``I x degree + 1 x D``) and each knot's."""
-    knots, weights = estimate.knots, estimate.knots.weights[..., None]
-    force = weights * (estimate.node_rate - sites.drift) @ system.precision
-    push = weights * sites.pull - matvec(sites.jacobian.mT, force)
-    at_knots, first = sites.data_gradient.clone(), knots.timeline.first
-    at_knots[first] += (estimate.knot_mean[first] - system.initial_mean) @ torch.cholesky_inverse(system.initial_root)
-    return knots.slopes.mT @ force / knots.width[:, None, None] + knots.basis.mT @ push, at_knots
+def initial_precision(system: System, knots: Knots) -> Tensor:
+    """``D x D x B``."""
+    return stacks.from_batch(torch.cholesky_inverse(stacks.to_batch(system.initial(knots.batch)[1].detach())))
 
 
-def _convex(sites: Sites) -> Sites:
-    return sites._replace(curvature=positive_part(sites.curvature), data_precision=positive_part(sites.data_precision))
+def factorize(system: System, knots: Knots, blocks: Tensor, data_precision: Tensor) -> BlockTridiagonal:
+    """The precision of the knots, from each interval's ``2D x 2D`` part, the data's and the initial distribution's."""
+    dim = system.size
+    diagonal = knots.gather(blocks[:dim, :dim], blocks[dim:, dim:]).add_(data_precision)
+    diagonal.index_add_(2, knots.timeline.first, initial_precision(system, knots))
+    return BlockTridiagonal(diagonal, knots.by_left_knot(t(blocks[:dim, dim:])))
 
 
-def mean_step(system: System, knots: Knots, sites: Sites, gradient: tuple[Tensor, Tensor]) -> Tensor:
-    """The Newton step for the mean's values, with the Hessian made convex if it is not."""
-    try:
-        return _mean_step(system, knots, sites, gradient)
-    except torch.linalg.LinAlgError:
-        return _mean_step(system, knots, _convex(sites), gradient)
+def mean_gradient(system: System, estimate: Estimate, sites: Sites) -> MeanGradient:
+    knots, weights = estimate.knots, estimate.knots.weights.flatten()
+    force = system.precision @ (estimate.node_rate - sites.drift) * weights
+    push = weights * sites.gradient - mv(t(sites.jacobian), force)
+    both = torch.cat([knots.by_interval(force) / knots.width, knots.by_interval(push)], 1)
+    along = torch.cat([knots.slopes, knots.basis]).mT.expand(len(both), -1, -1).bmm(both)
+    first = knots.timeline.first
+    start = mv(initial_precision(system, knots), estimate.knot_mean[:, first] - system.initial(knots.batch)[0])
+    return MeanGradient(along, sites.data_gradient.index_add(1, first, start))
 
 
-def _mean_step(system: System, knots: Knots, sites: Sites, gradient: tuple[Tensor, Tensor]) -> Tensor:
-    dim, degree, count = sites.drift.size(-1), knots.degree, len(knots.width)
-    order = [0, degree, *range(1, degree)]  # the two knots first, then the inner values, which are eliminated
-    basis, slopes = knots.basis[:, order], knots.slopes[:, order]
-    # The Hessian is a sum over nodes of four products of a scalar matrix and a D x D one.
-    weights, inverse_width = knots.weights[..., None, None], 1 / knots.width[:, None, None, None]
-    coupling = -weights * inverse_width * (sites.jacobian.mT @ system.precision)
-    stiffness = weights * inverse_width.square() * system.precision
-    blocks = [stiffness, coupling, coupling.mT, weights * sites.curvature - coupling @ sites.jacobian / inverse_width]
-    scalars = [(slopes, slopes), (basis, slopes), (slopes, basis), (basis, basis)]
-    products = torch.cat([(a[:, :, None] * b[:, None]).flatten(1) for a, b in scalars])
-    hessian = (products.mT @ torch.cat(blocks, 1).flatten(2)).reshape(count, degree + 1, degree + 1, dim, dim)
-    hessian = hessian.transpose(2, 3).reshape(count, (degree + 1) * dim, -1)
-    augmented = torch.cat([hessian[..., : 2 * dim], gradient[0][:, order].reshape(count, -1, 1)], -1)
+class MeanHessian:
+    """The factorised Gauss-Newton Hessian of the cost in the mean's values, made convex if it is not.
 
-    root = torch.linalg.cholesky(hessian[:, 2 * dim :, 2 * dim :])
-    inner = torch.linalg.solve_triangular(root, augmented[:, 2 * dim :], upper=False)
-    outer = augmented[:, : 2 * dim] - inner[..., :-1].mT @ inner
-    factor = factorize(system, knots, outer[..., :-1], sites.data_precision)
-    step = -factor.solve(knots.gather(outer[..., -1:]) + gradient[1][..., None])
-    left, right = step[knots.left], step[knots.right]
-    between = inner[..., -1:] + inner[..., :-1] @ torch.cat([left, right], 1)
-    between = -torch.linalg.solve_triangular(root.mT, between, upper=True)
-    return torch.cat([left, between, right], 1).reshape(count, degree + 1, dim)
+    The values inside each interval are eliminated, which leaves a block-tridiagonal system for the knots.
+    """
+
+    def __init__(self, system: System, knots: Knots, sites: Sites) -> None:
+        self.knots, self.order = knots, [*range(1, knots.degree), 0, knots.degree]
+        try:
+            self._factorize(system, sites.jacobian, sites.curvature, sites.data_precision)
+        except torch.linalg.LinAlgError:
+            logger.debug("The cost is not convex in the mean, so its negative curvature is left out of a step.")
+            self._factorize(system, sites.jacobian, positive_part(sites.curvature), positive_part(sites.data_precision))
+
+    def _factorize(self, system: System, jacobian: Tensor, curvature: Tensor, data_precision: Tensor) -> None:
+        knots, dim = self.knots, system.size
+        size, inner = (knots.degree + 1) * dim, (knots.degree - 1) * dim
+        basis, slopes = knots.basis[:, self.order], knots.slopes[:, self.order]
+        # The Hessian is a sum over nodes of four products of a scalar matrix and a D x D one.
+        coupling = stacks.apply(system.precision, jacobian)
+        stiffness = (system.precision[..., None] / knots.width)[:, :, None]
+        bending = knots.by_interval(curvature + mm(t(jacobian), coupling)) * knots.width
+        coupling = knots.by_interval(coupling)
+        blocks = torch.cat([stiffness, coupling, t(coupling), bending], 2).flatten(0, 1)
+        shares = knots.shares[:, None, None]
+        products = [
+            shares * a[:, :, None] * b[:, None]
+            for a, b in ((slopes, slopes), (slopes, -basis), (basis, -slopes), (basis, basis))
+        ]
+        products = torch.cat([products[0].sum(0, keepdim=True), *products[1:]]).flatten(1).mT
+        hessian = (
+            products.expand(len(blocks), -1, -1).bmm(blocks).view(dim, dim, knots.degree + 1, knots.degree + 1, -1)
+        )
+        hessian = hessian.permute(2, 0, 3, 1, 4).reshape(size, size, -1)
+
+        self.whiten, self.coupling = stacks.whitened(hessian[:inner, :inner], hessian[:inner, inner:])
+        outer = hessian[inner:, inner:] - mm(t(self.coupling), self.coupling)
+        self.factor = factorize(system, knots, outer, data_precision)
+
+    def step(self, gradient: MeanGradient) -> Tensor:
+        """The Newton step for the mean's values (``D x degree + 1 x I``)."""
+        knots, dim = self.knots, len(gradient.along)
+        inner = mv(self.whiten, gradient.along[:, 1:-1].transpose(0, 1).flatten(0, 1))
+        outer = mv(t(self.coupling), inner)
+        at_knots = knots.gather(gradient.along[:, 0] - outer[:dim], gradient.along[:, -1] - outer[dim:])
+        left, right = knots.ends(self.factor.solve((at_knots + gradient.at_knots)[:, None])[:, 0])
+        between = mv(t(self.whiten), inner - mv(self.coupling, torch.cat([left, right])))
+        return -torch.cat([left, between, right]).unflatten(0, (-1, dim)).transpose(0, 1).contiguous()
 
 
-def build(system: System, knots: Knots, values: Tensor, natural: tuple[Tensor, Tensor, Tensor]) -> GaussMarkov:
-    """The process with the given mean whose covariances are best for the given linearisation."""
+def build(system: System, estimate: Estimate, natural: tuple[Tensor, Tensor, Tensor]) -> GaussMarkov:
+    """The process with the estimate's mean whose covariances are best for the given linearisation."""
+    knots, diffusion = estimate.knots, system.diffusion.detach()
     jacobian, curvature, data_precision = natural
-    reference = ((knots.weights / knots.width[:, None])[..., None, None] * jacobian).sum(1)
-    bridge = Bridge.at_nodes(knots, reference, system.diffusion)
-    maps = bridge.maps()
-    _, state, steering = maps
-    innovation, variation = bridge.innovation, jacobian - reference[:, None]
-    weighted = (knots.weights[..., None, None] * state).flatten(1, 2).mT
-    tilt = variation.mT @ system.precision @ variation
-    base = innovation.mT @ innovation - 2 * symmetrize(weighted @ (variation.mT @ steering).flatten(1, 2))
+    reference = (knots.shares[:, None] * knots.by_interval(jacobian)).sum(2)
+    bridge = Bridge.at_nodes(knots, reference, diffusion)
+    # The Jacobian's variation within an interval, and the curvature, act on the bridge's expected state.
+    variation = knots.by_interval(jacobian) - reference[:, :, None]
+    tilt = mm(t(variation), stacks.apply(system.precision, variation))
+    steered = mm(t(mm(bridge.carry, variation)), bridge.innovation[:, :, None])
+    weighted = (knots.weights * bridge.state).permute(1, 0, 2, 3).flatten(1, 2)
+    base = mm(t(bridge.innovation), bridge.innovation)
 
     def covariances(curvature: Tensor, data_precision: Tensor) -> tuple[Tensor, Tensor]:
-        pairs = base + weighted @ ((tilt + curvature) @ state).flatten(1, 2)
-        return factorize(system, knots, pairs, data_precision).inverse_blocks()
+        half = mm(0.5 * (tilt + knots.by_interval(curvature)), bridge.state) - steered
+        blocks = base + plus_transpose(mm(weighted, half.transpose(1, 2).flatten(0, 1)))
+        return factorize(system, knots, blocks, data_precision).inverse_blocks()
 
     try:
         diagonal, lower = covariances(curvature, data_precision)
     except torch.linalg.LinAlgError:
+        logger.debug("The cost is not convex in the states, so their covariance leaves out its negative curvature.")
         natural = jacobian, positive_part(curvature), positive_part(data_precision)
         diagonal, lower = covariances(*natural[1:])
-    lower = lower[knots.left]
-    pair = torch.cat(
-        [torch.cat([diagonal[knots.left], lower.mT], -1), torch.cat([lower, diagonal[knots.right]], -1)], 1
-    )
-    covariance, steering = bridge.moments(maps, pair)
-    diffusion = system.diffusion.detach()
+    opening, closing = knots.ends(diagonal)
+    pair = pairs(opening, knots.ends(torch.nn.functional.pad(lower, (0, 1)))[0], closing)
+    covariance, steering = (part.flatten(2) for part in bridge.moments(pair))
+    steering = stacks.apply(diffusion, steering)
     return GaussMarkov(
-        knots, values, diagonal, covariance, reference, diffusion, pair, diffusion @ steering, bridge, natural
+        knots,
+        estimate.values,
+        estimate.jump,
+        diagonal,
+        covariance,
+        reference,
+        diffusion,
+        pair,
+        steering,
+        bridge,
+        natural,
     )
 
 
-def _natural(sites: Sites) -> tuple[Tensor, Tensor, Tensor]:
+def natural_parameters(sites: Sites) -> tuple[Tensor, Tensor, Tensor]:
+    """The sites that decide the covariances."""
     return sites.jacobian, sites.curvature, sites.data_precision
 
 
-@torch.no_grad()
-def solve(system: System, estimate: Estimate, sites: Sites) -> GaussMarkov:
-    """The posterior of the model as ``sites`` linearise it. For a linear Gaussian model this is exact."""
-    step = mean_step(system, estimate.knots, sites, mean_gradient(system, estimate, sites))
-    return build(system, estimate.knots, estimate.values + step, _natural(sites))
+def with_jumps(system: System, estimate: Estimate) -> Estimate:
+    """The estimate with the jumps of this system's impulses."""
+    if not estimate.knots.kicks.numel():
+        return estimate
+    return estimate.moved(torch.zeros_like(estimate.values), system.impulse_gain @ estimate.knots.kicks)
 
 
 @torch.no_grad()
 def advance(system: System, path: GaussMarkov, size: Tensor, old: tuple[System, Sites], passes: int) -> GaussMarkov:
-    """A damped :func:`solve`, which follows a change of the model in full.
+    """A damped step toward the posterior of the linearised model, which follows a change of the model in full.
 
     :param size: The step size per record (``B``). At zero, with the model unchanged, the path stays as it is.
     :param old: The model that ``path`` was built for, and its sites at ``path``.
     :param passes: Newton steps for the mean. With a small diffusion the second-order error of one step
-        costs more than the step gains, and a second one removes it.
+        costs more than the step gains, and a second one with the same Hessian removes it.
     """
     knots, (before, previous) = path.knots, old
-    interval, knot = (1 - size)[knots.record, None, None], (1 - size)[knots.timeline.record, None]
-    pending = mean_gradient(before, path, previous)
-    estimate: Estimate = path
-    sites = previous if system is before else linearize(system, path, previous)
+    damped = bool((size < 1).any())
+    interval, knot = (1 - size)[knots.record], (1 - size)[knots.timeline.record]
+    pending = mean_gradient(before, path, previous) if damped else None
+    estimate = path if system is before else with_jumps(system, path)
+    first = sites = previous if system is before else linearize(system, estimate, previous)
+    hessian = MeanHessian(system, knots, sites)
     for index in range(passes):
         if index:
-            moved = matvec(previous.curvature, estimate.node_mean - path.node_mean)
-            sites = linearize(system, estimate, previous._replace(pull=previous.pull + moved))
-        along, at_knots = mean_gradient(system, estimate, sites)
-        step = mean_step(system, knots, sites, (along - interval * pending[0], at_knots - knot * pending[1]))
-        estimate = path.with_mean(estimate.values + step)
-    jacobian, curvature, data_precision = (
-        target + lag[..., None] * (used - former)
-        for target, lag, used, former in zip(
-            _natural(sites), (interval, interval, knot), path.natural, _natural(previous), strict=True
-        )
-    )
-    return build(system, knots, estimate.values, (jacobian, curvature, data_precision))
+            gradient = previous.gradient + mv(previous.curvature, estimate.node_mean - path.node_mean)
+            sites = linearize(system, estimate, previous._replace(gradient=gradient))
+        along, at_knots = mean_gradient(system, estimate, sites._replace(jacobian=first.jacobian))
+        if pending is not None:
+            along, at_knots = along - interval * pending.along, at_knots - knot * pending.at_knots
+        estimate = estimate.moved(hessian.step(MeanGradient(along, at_knots)))
+    natural = natural_parameters(sites)
+    if damped:
+        node = interval.repeat(len(knots.fractions))
+        lagging = zip(natural, (node, node, knot), path.natural, natural_parameters(previous), strict=True)
+        jacobian, curvature, data_precision = (target + lag * (used - former) for target, lag, used, former in lagging)
+        natural = jacobian, curvature, data_precision
+    return build(system, estimate, natural)

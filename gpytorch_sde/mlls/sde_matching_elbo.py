@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Literal, NamedTuple
 
 import torch
@@ -10,11 +11,17 @@ from gpytorch.mlls import MarginalLogLikelihood
 from torch import Tensor
 
 from ..data.batch import Batch
-from ..data.tables import observed_rows
-from ..marginals.base import StateMoments
+from ..marginals.base import StateMoments, StatePosterior
+from ..marginals.bound import Nodes, closest_linear_drift, diagonal_posterior_drift, dynamics_kl, initial_kl
+from ..marginals.gauss_markov import GaussMarkov
+from ..marginals.sites import nodes_of
+from ..marginals.smoothing import SmoothedPaths
+from ..marginals.system import System
 from ..models.gpsde import GPSDE, LatentPaths
-from ..numerics.linalg import gaussian_kl, matvec
-from .dynamics import sampled_mismatch, tight_mismatch
+from ..numerics import stacks
+from ..numerics.quadrature import SigmaPoints
+
+Moments = tuple[Tensor, Tensor]  # stacks of means and covariances
 
 
 class Terms(NamedTuple):
@@ -31,6 +38,47 @@ def log_prior(module: torch.nn.Module) -> Tensor | float:
     return sum(prior.log_prob(closure(owner)).sum() for _, owner, prior, closure, _ in module.named_priors())  # type: ignore[operator]
 
 
+def _smoothed_terms(system: System, path: GaussMarkov, index: Tensor) -> tuple[Moments, Moments, Tensor]:
+    """The smoother's states at the records' starts and at the given rows, and its dynamics term."""
+    knots, nodes = path.knots, nodes_of(system, path)
+    first, rows = (
+        knots.timeline.first,
+        torch.searchsorted(knots.batch.observed, index).clamp_max(len(knots.row_knot) - 1),
+    )
+    start, seen = ((path.knot_mean[:, at], path.knot_covariance[..., at]) for at in (first, knots.row_knot[rows]))
+    dynamics = dynamics_kl(system, nodes, torch.linalg.inv(system.diffusion), nodes.prior(system))[0]
+    return start, seen, dynamics.sum() + path.remainder.sum()
+
+
+def _marginal_terms(
+    system: System, batch: Batch, posterior: StatePosterior, index: Tensor, num_times: int | None
+) -> tuple[Moments, Moments, Tensor]:
+    """The same for any posterior, whose drift has to be derived from its marginals."""
+    rule, everyone = posterior.quadrature(batch, num_times), torch.arange(len(batch), device=index.device)
+    times = [torch.zeros_like(batch.span), batch.rows.times[index], rule.times]
+    moments = posterior.moments(torch.cat(times), torch.cat([everyone, batch.rows.record[index], rule.record]))
+    pieces = (part.double().split([len(t) for t in times]) for part in moments)
+    start, seen, between = (StateMoments(*parts) for parts in zip(*pieces, strict=True))
+    inputs = batch.inputs(rule.times, rule.record)
+    if between.covariance.dim() == 2:
+        states, drift = diagonal_posterior_drift(*between, system.diffusion, torch.randn_like(between.mean))
+        nodes = Nodes(states.mT[:, None], drift.mT[:, None], inputs, rule.weights[None])
+        prior = nodes.prior(system)
+    else:
+        mean, covariance, mean_rate, covariance_rate = (part.movedim(0, -1) for part in between)
+        sigma = SigmaPoints(mean, covariance)
+        nodes = Nodes(sigma.points, sigma.points, inputs, sigma.weights[:, None] * rule.weights)
+        prior = nodes.prior(system)
+        prior_drift = system.drift.mean_at(prior).view_as(sigma.points)
+        nodes = nodes._replace(drift=closest_linear_drift(system, sigma, mean_rate, covariance_rate, prior_drift))
+    dynamics = dynamics_kl(system, nodes, torch.linalg.inv(system.diffusion), prior)[0].sum() + rule.remainder
+    return (
+        (start.mean.mT, start.covariance_matrix.movedim(0, -1)),
+        (seen.mean.mT, seen.covariance_matrix.movedim(0, -1)),
+        dynamics,
+    )
+
+
 class SDEMatchingELBO(MarginalLogLikelihood):
     r"""A lower bound on the evidence of a :class:`~gpytorch_sde.GPSDE` that needs no simulated path.
 
@@ -40,6 +88,11 @@ class SDEMatchingELBO(MarginalLogLikelihood):
         - \mathrm{KL}[q(x_0) \Vert p(x_0)]
         - \frac12 \int \mathbb E \big[ \lVert a - \mu \rVert^2_{A^{-1}} + \operatorname{tr} A^{-1} \Sigma \big] dt
         - \beta\, \mathrm{KL}[q(u) \Vert p(u)]
+
+    Here :math:`y_n` are the values at the times :math:`t_n`, :math:`x_t` is the state, :math:`q` and :math:`p` are
+    posterior and prior, :math:`u` are the inducing values, :math:`\mu` and :math:`\Sigma` are the mean and covariance
+    of the GP's posterior at the state, :math:`A = GG^\top` is the square of the diffusion, and :math:`a` is the drift
+    of an SDE that has the states' posterior marginals.
 
     For a diagonal marginal :math:`a` is the posterior drift of Lin et al., *Simulation-Free Learning of
     GP-SDEs from Irregular Observations*. For full covariances it is the best linear drift with those
@@ -119,33 +172,29 @@ class SDEMatchingELBO(MarginalLogLikelihood):
                 f"The target has shape {tuple(target.shape)}, but the batch has {tuple(batch.values.shape)} "
                 "values. Pass batch.values."
             )
-        values = self.model.scaling.values.to_standard(target.to(batch.span))
+        target = target.to(batch.span)
+        batch = replace(batch, values=system.reader.without_copies(system.reader.standardize(target)[0]))
         single = self.estimator == "single_sample"
-        rows = observed_rows(values)
+        index, counts = batch.observed, None
         if single:
-            counts = batch.rows.record[rows].bincount()
-            rows = rows[counts.cumsum(0) - counts + (torch.rand_like(batch.span) * counts).long()]
-        rule = posterior.quadrature(batch, 1 if single else self.num_times)
-        everyone = torch.arange(len(batch), device=rows.device)
-        times = [torch.zeros_like(batch.span), batch.rows.times[rows], rule.times]
-        moments = posterior.moments(torch.cat(times), torch.cat([everyone, batch.rows.record[rows], rule.record]))
-        pieces = (part.double().split([len(t) for t in times]) for part in moments)
-        start, seen, between = (StateMoments(*parts) for parts in zip(*pieces, strict=True))
-
-        data = values[rows], None if batch.noise is None else batch.noise[rows]
-        if single:
-            states = seen.mean + matvec(torch.linalg.cholesky(seen.covariance_matrix), torch.randn_like(seen.mean))
-            observation = (counts * system.observations.log_prob(*data, states[:, None])[:, 0]).sum()
+            counts = batch.rows.record[index].bincount()
+            index = index[counts.cumsum(0) - counts + (torch.rand_like(batch.span) * counts).long()]
+        if isinstance(posterior, SmoothedPaths):
+            start, seen, dynamics = _smoothed_terms(system, posterior.path, index)
         else:
-            observation = system.observations.expected_log_prob(*data, seen.mean, seen.covariance_matrix).sum()
-        # A density of standardised values becomes one of the user's.
-        observation = observation - (~values.isnan() * self.model.scaling.values.scale.log()).sum()
-        initial = gaussian_kl(start.mean, start.covariance_matrix, system.initial_mean, system.initial_root).sum()
-        mismatch = sampled_mismatch if between.covariance.dim() == 2 else tight_mismatch
-        dynamics = rule.weights @ mismatch(system, between, batch.controls(rule.times, rule.record)) + rule.remainder
+            start, seen, dynamics = _marginal_terms(system, batch, posterior, index, 1 if single else self.num_times)
+
+        rows = system.observations.at(batch.select(index))
+        if counts is None:
+            observation = rows.expected_log_prob(*seen).sum()
+        else:
+            draws = seen[0] + stacks.mv(stacks.root_and_inverse(seen[1])[0], torch.randn_like(seen[0].mT).mT)
+            observation = (counts * rows.log_prob(draws[:, None])[0]).sum()
+        observation = observation + system.reader.log_jacobian(target, batch.censored).sum()
+        initial = initial_kl(system, batch, *start).sum()
         scale = self._count_records(batch) / len(batch)
         parts = scale * observation, scale * initial, scale * dynamics, system.drift.kl_divergence()
-        return Terms(*(part.to(batch.values) for part in parts))
+        return Terms(*(part.to(output.batch.values) for part in parts))
 
     def forward(self, output: LatentPaths, target: Tensor) -> Tensor | tuple[Tensor, ...]:
         """The objective per row, to be maximised.

@@ -1,7 +1,23 @@
 """The model and its predictions."""
 
-from .gpsde import GPSDE
+from .filtering import Filtered
+from .form import Candidate, Candidates, Component, Form
+from .gpsde import GPSDE, LatentPaths
+from .outliers import DataWarning
 from .prediction import Prediction
-from .rollout import DivergenceWarning
+from .simulation import DivergenceWarning
+from .tracker import Tracker
 
-__all__ = ["GPSDE", "DivergenceWarning", "Prediction"]
+__all__ = [
+    "GPSDE",
+    "Candidate",
+    "Candidates",
+    "Component",
+    "DataWarning",
+    "DivergenceWarning",
+    "Filtered",
+    "Form",
+    "LatentPaths",
+    "Prediction",
+    "Tracker",
+]

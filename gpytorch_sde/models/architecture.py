@@ -15,11 +15,12 @@ from gpytorch.likelihoods.noise_models import HomoskedasticNoise
 from gpytorch.utils.transforms import inv_sigmoid, inv_softplus
 from torch import Tensor, nn
 
-from ..drift.basis import inducing_points
 from ..drift.gp_drift import GPDrift
 from ..drift.means import AffineMean
+from ..drift.strategies import inducing_points
 from ..likelihoods.poisson import PoissonLikelihood
 from ..marginals import SmoothingMarginal, TimeAwareMarginal
+from ..numerics.draws import global_seed
 from .diffusion import Diffusion
 from .parts import linear_emission
 
@@ -111,7 +112,7 @@ def _build_linear(shape: list[int], bias: bool) -> nn.Linear:
     return layer
 
 
-_ENCODER = _plain(TimeAwareMarginal, "obs_dim", "state_dim", "hidden_size", "encoder", "window")
+_ENCODER = _plain(TimeAwareMarginal, "obs_dim", "state_dim", "hidden_size", "encoder", "window", "covariance")
 _KINDS = {
     "gp_drift": _Kind(
         GPDrift,
@@ -187,6 +188,11 @@ _KINDS = {
         lambda likelihood: {"batch_shape": likelihood.raw_noise.shape[:-1]},
         likelihoods.StudentTLikelihood,
     ),
+    "laplace_likelihood": _Kind(
+        likelihoods.LaplaceLikelihood,
+        lambda likelihood: {"batch_shape": likelihood.raw_noise.shape[:-1]},
+        likelihoods.LaplaceLikelihood,
+    ),
     "bernoulli_likelihood": _plain(likelihoods.BernoulliLikelihood),
     "poisson_likelihood": _plain(PoissonLikelihood),
     "positive": _constraint(constraints.Positive),
@@ -259,7 +265,7 @@ def _build(layout: Layout, path: str) -> Any:
 
 def build(layout: Layout, path: str) -> nn.Module:
     """The module at ``path``, with arbitrary values in its tensors."""
-    with torch.random.fork_rng(devices=[]), torch.device("cpu"):
+    with global_seed(0, torch.device("cpu")), torch.device("cpu"):
         return _build(layout, path)
 
 

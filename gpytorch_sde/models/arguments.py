@@ -2,73 +2,40 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
+from ..data.impulses import read_impulses
+from ..data.inputs import Known, Samples, joined, since
+from ..data.labels import by_name
+from ..data.reader import Reader, show
 from ..data.series import TimeSeries
-from ..data.tables import check_finite, first_index, read_numbers
+from ..data.tables import check_finite, is_pandas, read_numbers
 from ..data.time_axis import TimeAxis
-from .prediction import named_columns
-
-if TYPE_CHECKING:
-    from .gpsde import GPSDE
-
-Controls = tuple[Tensor, Tensor]  # times and values, in the user's units
-
-_SPLINE_MEMORY = 32  # earlier samples than these have no effect on a cubic spline in float64
 
 
-def show(axis: TimeAxis, time: Tensor | float) -> str:
-    return str(axis.decode(torch.as_tensor(time, dtype=torch.float64).reshape(1))[0])
+class Plan(NamedTuple):
+    """The inputs that a user gives for times to come, as they were passed."""
+
+    controls: Any = None
+    control_times: Any = None
+    impulses: Any = None
+    impulse_times: Any = None
 
 
-def describe(series: TimeSeries) -> str:
-    return "the record" if series.name is None else f"record {series.name!r}"
-
-
-def check_record(model: GPSDE, series: TimeSeries, index: int = 0) -> None:
-    """Refuse a record that does not describe the model's system."""
-    if not isinstance(series, TimeSeries):
-        raise TypeError(f"Expected one TimeSeries, not a {type(series).__name__}. Use TimeSeries(times, values).")
-    label = f"Record {index if series.name is None else series.name!r}"
-    for aspect, own, given in (
-        ("channels", model.obs_dim, series.obs_dim),
-        ("controls", model.control_dim, series.control_dim),
-        ("value names", model.value_names, series.value_names),
-        ("control names", model.control_names, series.control_names),
-        ("clock times", model.clock_time, series.axis.kind != "number"),
-    ):
-        if None not in (own, given) and own != given:
-            raise ValueError(
-                f"{label} does not fit the model in its {aspect}: {given} against the model's {own}. Give it "
-                "the form of the training records, with NaN for a channel that it lacks."
-            )
-    observations = model._observations()
-    if observations.gaussian:
-        return
-    name = type(model.likelihood).__name__
-    if series.noise is not None:
-        raise ValueError(f"{label} has known Gaussian noise, which a {name} cannot use. Leave out noise=.")
-    conditional = observations.conditional(model.response.new_ones(1, model.obs_dim))
-    if (place := first_index(conditional.impossible(series.values.to(model.response.device)))) is not None:
-        raise ValueError(
-            f"{label} has the value {series.values[place].item()} at {show(series.axis, series.times[place[0]])} "
-            f"in channel {place[1]}, which a {name} cannot produce. Correct it, or choose another likelihood."
-        )
-
-
-def read_times(model: GPSDE, axis: TimeAxis, times: Any, num_samples: int) -> Tensor:
-    encoded = axis.encode(times).to(model.response.device)
+def read_times(reader: Reader, axis: TimeAxis, times: Any, num_samples: int) -> Tensor:
+    encoded = axis.encode(times).to(reader.device)
     if len(encoded) == 0 or num_samples < 1:
         raise ValueError(f"Got {len(encoded)} times and num_samples={num_samples}. Ask for at least one of each.")
     return encoded
 
 
-def read_points(model: GPSDE, data: Any, size: int, what: str) -> Tensor:
+def read_points(data: Any, size: int, what: str, names: Sequence[str] | None = None) -> Tensor:
     """Finite numbers of shape ``... x size``. With one column, that dimension may be left out of a list."""
-    points = read_numbers(data, what).to(model.response.device)
+    points = read_numbers(by_name(data, names, what), what)
     check_finite(points, what)
     if size == 1 and points.shape[-1:] != (1,) and points.dim() < 2:
         points = points[..., None]
@@ -77,55 +44,103 @@ def read_points(model: GPSDE, data: Any, size: int, what: str) -> Tensor:
     return points
 
 
-def drift_inputs(model: GPSDE, states: Any, controls: Any) -> tuple[Tensor, Tensor]:
-    """A user's states and controls, standardised and broadcast against each other."""
-    x = model.scaling.states.to_standard(read_points(model, states, model.state_dim, "states"))
-    if (controls is None) != (model.control_dim == 0):
-        raise ValueError(f"The model has {model.control_dim} controls. Pass controls= if, and only if, it has any.")
-    if controls is None:
-        return x, x.new_zeros(0)
-    controls = named_columns(controls, model.control_names, "controls")
-    controls = read_points(model, controls, model.control_dim, "controls")
-    try:
-        shape = torch.broadcast_shapes(x.shape[:-1], controls.shape[:-1])
-    except RuntimeError:
+def one_for_each(argument: Any, count: int, what: str, single_dims: int) -> list[Any]:
+    """An argument for each of ``count`` records: the entries of a list with one for each, or else the same for all.
+
+    :param single_dims: A list whose entries have fewer dimensions than this is one record's argument.
+    """
+    if not isinstance(argument, list | tuple) or not argument:
+        return [argument] * count
+    if all(entry is not None and _dimensions(entry) < single_dims for entry in argument):
+        return [argument] * count
+    if len(argument) != count:
         raise ValueError(
-            f"states {tuple(x.shape)} and controls {tuple(controls.shape)} do not broadcast. Give one control, "
-            "or one per state."
-        ) from None
-    return x.expand(*shape, -1), model.scaling.controls.to_standard(controls)
+            f"{what} is a list of {len(argument)}, but there are {count} records. Give a list with an entry for each "
+            "record, or one array for all."
+        )
+    return list(argument)
 
 
-def future_controls(
-    model: GPSDE, axis: TimeAxis, times: Tensor, controls: Any, control_times: Any, series: TimeSeries | None
-) -> Controls | None:
-    """The record's own controls, followed by the given ones, checked to reach the last of ``times``."""
-    if model.control_dim == 0:
-        if controls is not None or control_times is not None:
+def _dimensions(entry: Any) -> int:
+    if isinstance(entry, list | tuple | range):
+        return 1 + (_dimensions(entry[0]) if len(entry) else 0)
+    return getattr(entry, "ndim", 0)
+
+
+def _given_controls(reader: Reader, axis: TimeAxis, times: Tensor, plan: Plan, names: Sequence[str] | None) -> Samples:
+    clock = times if plan.control_times is None else axis.encode(plan.control_times, "control_times").to(times)
+    controls = by_name(plan.controls, names, "controls")
+    if is_pandas(controls, "Series") and names is not None and controls.index.tolist() == list(names):
+        controls = controls.to_frame().T  # one setting, by name
+    given = TimeSeries(clock, torch.zeros_like(clock), controls)
+    if given.controls is None or given.control_times is None or given.control_dim != reader.layout.control_dim:
+        raise ValueError(
+            f"controls has {given.control_dim} columns, but the model has {reader.layout.control_dim} controls."
+        )
+    return given.control_times, given.controls
+
+
+def _controls(reader: Reader, known: Known, times: Tensor, plan: Plan, names: Sequence[str] | None) -> Samples | None:
+    count, axis = reader.layout.control_dim, known.axis
+    if count == 0:
+        if plan.controls is not None or plan.control_times is not None:
             raise ValueError("controls were given, but the model has none. Leave them out.")
         return None
-    parts: list[Controls] = []
-    if series is not None and series.controls is not None and series.control_times is not None:
-        recent = max(int(torch.searchsorted(series.control_times, series.end)) - _SPLINE_MEMORY, 0)
-        parts.append((series.control_times[recent:], series.controls[recent:]))
-    if controls is not None:
-        clock = times if control_times is None else axis.encode(control_times, "control_times").to(times)
-        names = model.control_names or (None if series is None else series.control_names)
-        given = TimeSeries(clock, torch.zeros_like(clock), named_columns(controls, names, "controls"))
-        if given.controls is None or given.control_times is None or given.control_dim != model.control_dim:
-            raise ValueError(
-                f"controls has {given.control_dim} columns, but the model has {model.control_dim} controls."
-            )
-        if series is None and given.control_times[0] > times.min():
-            raise ValueError(f"The controls begin after {show(axis, times.min())}. Give one at that time or earlier.")
-        parts = [(old[old < given.control_times[0]], values[old < given.control_times[0]]) for old, values in parts]
-        parts.append((given.control_times, given.controls))
-    elif control_times is not None:
+    controls = None if known.controls is None else since(known.controls, known.start - reader.layout.lookback)
+    # A covariate, which is given once for the whole record, holds for ever.
+    constant = known.controls is not None and len(known.controls[0]) == 1 and plan.controls is None
+    if plan.controls is not None:
+        given = _given_controls(reader, axis, times, plan, names)
+        if controls is None and given[0][0] > known.start:
+            raise ValueError(f"The controls begin after {show(axis, known.start)}. Give one at that time or earlier.")
+        controls = given if controls is None else joined(controls, given)
+    elif plan.control_times is not None:
         raise ValueError("control_times was given without controls. Give both.")
-    if not parts or parts[-1][0][-1] < times.max():
-        known = f"end at {show(axis, parts[-1][0][-1])}" if parts else "were not given"
+    needed = times.max() - (0.0 if reader.layout.delay is None else reader.layout.delay.min())
+    if controls is None or (controls[0][-1] < needed and not constant):
+        state = "were not given" if controls is None else f"end at {show(axis, controls[0][-1])}"
         raise ValueError(
-            f"The model needs its {model.control_dim} controls up to {show(axis, times.max())}, but they {known}. "
+            f"The model needs its {count} controls up to {show(axis, needed)}, but they {state}. "
             "Pass controls= with a row for each time, or with control_times= that reach that far."
         )
-    return torch.cat([part[0] for part in parts]), torch.cat([part[1] for part in parts])
+    return controls
+
+
+def _impulses(reader: Reader, known: Known, times: Tensor, plan: Plan) -> Samples | None:
+    own = known.impulses
+    if own is not None:
+        own = own[0][own[0] >= known.start], own[1][own[0] >= known.start]
+    if plan.impulses is None:
+        if plan.impulse_times is not None:
+            raise ValueError("impulse_times was given without impulses. Give both.")
+        return own
+    when = known.axis.decode(times) if plan.impulse_times is None else plan.impulse_times
+    clock, amounts = (
+        part.to(times.device) for part in read_impulses(known.axis, plan.impulses, when, reader.impulse_names)
+    )
+    if amounts.size(-1) != reader.layout.impulse_dim:
+        raise ValueError(
+            f"impulses has {amounts.size(-1)} kinds, but the model has {reader.layout.impulse_dim}. Give a column for "
+            "each kind that its training records had."
+        )
+    if len(clock) and clock[0] < known.start:
+        raise ValueError(
+            f"The impulse at {show(known.axis, clock[0])} lies before {show(known.axis, known.start)}, where the "
+            "paths begin. Put earlier impulses in the record."
+        )
+    if own is None or not len(clock):
+        return own or (clock, amounts)
+    if (twice := own[0][torch.isin(own[0], clock)]).numel():
+        raise ValueError(
+            f"The record already holds an impulse at {show(known.axis, twice[0])}, and it would count twice. Leave it "
+            "out of impulses=."
+        )
+    return torch.cat([own[0], clock]), torch.cat([own[1], amounts])
+
+
+def with_plan(
+    reader: Reader, known: Known, times: Tensor, plan: Plan, control_names: Sequence[str] | None = None
+) -> Known:
+    """A record's own inputs from its ``start`` on, followed by the given ones, checked to reach all the ``times``."""
+    controls = _controls(reader, known, times, plan, reader.control_names or control_names)
+    return known._replace(controls=controls, impulses=_impulses(reader, known, times, plan))

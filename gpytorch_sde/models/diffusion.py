@@ -63,10 +63,24 @@ class Diffusion(gpytorch.Module):
         if self.raw_lower is not None:
             self.raw_lower.copy_(lower)
 
+    def _root(self) -> Tensor:
+        root = torch.diag(self.raw_scale.double().exp().expand(self.state_dim))
+        return root if self.raw_lower is None else root.index_put(self.lower_index, self.raw_lower.double())
+
+    @torch.no_grad()
+    def slopes(self) -> Tensor:
+        """The derivative of :meth:`forward` in each entry of the parameters (``k x D x D``)."""
+        root = self._root()
+        unit = eye_like(root)
+        changes = root.diagonal().diag()[None] if len(self.raw_scale) == 1 else torch.diag_embed(unit * root)
+        if self.raw_lower is not None:
+            rows, columns = self.lower_index
+            changes = torch.cat([changes, unit[rows, :, None] * unit[columns, None]])
+        slopes = changes @ root.mT + root @ changes.mT
+        return slopes + self.floor * slopes.diagonal(dim1=1, dim2=2).mean(-1)[:, None, None] * unit
+
     def forward(self) -> Tensor:
         """``A = G G'``, in float64."""
-        root = torch.diag(self.raw_scale.double().exp().expand(self.state_dim))
-        if self.raw_lower is not None:
-            root = root.index_put(self.lower_index, self.raw_lower.double())
+        root = self._root()
         covariance = root @ root.mT
         return covariance + self.floor * covariance.diagonal().mean() * eye_like(covariance)

@@ -3,36 +3,39 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
 from typing import Any
 
-import gpytorch
 import torch
 from gpytorch.likelihoods import Likelihood
 from gpytorch.models import ApproximateGP
 from torch import Tensor
-from torch.distributions import Distribution, MultivariateNormal, Normal
+from torch.distributions import Distribution, MultivariateNormal
 
-from ..data.batch import Batch, collate
+from ..data.batch import Batch
 from ..data.controls import Interpolation, check_interpolation
-from ..data.noise import mean_variance
+from ..data.reader import Reader
 from ..data.scaling import Scaling
-from ..data.series import TimeSeries
-from ..data.stamps import read_stamps
-from ..data.time_axis import TimeAxis, axis_for
-from ..drift.basis import DriftBasis, inducing_points
+from ..drift.basis import DriftBasis, Wiring
 from ..drift.gp_drift import without_caches
-from ..drift.samples import drift_moments
+from ..drift.strategies import inducing_points
 from ..likelihoods.observations import ObservationModel
 from ..marginals.base import Marginal, StatePosterior
-from ..marginals.system import System
-from . import queries, storage
-from .arguments import check_record, describe, drift_inputs, future_controls, read_points, read_times, show
+from ..marginals.system import EFFECT_DIFFUSION, System
+from . import storage
 from .diffusion import Diffusion, as_diffusion
+from .extensions import Extensions, check_count, read_periods
+from .form import Candidates, Form
 from .initial import InitialState
-from .parts import as_emission, check_likelihood, drift_shape, emission_size, linear_emission
-from .prediction import Prediction
+from .parts import (
+    as_emission,
+    check_likelihood,
+    check_marginal,
+    drift_shape,
+    emission_size,
+    leave_inference_mode,
+    linear_emission,
+)
+from .predictor import Predictor
 from .summary import summarize
 
 _DEFAULT_DIFFUSION = 0.3
@@ -49,16 +52,21 @@ class LatentPaths(Distribution):
         return f"LatentPaths({len(self.batch)} records)"
 
 
-class GPSDE(gpytorch.models.GP):
+class GPSDE(Predictor):
     r"""A stochastic differential equation whose drift is a Gaussian process.
 
     .. math:: dx = f(x, c)\,dt + G\,dW, \qquad y_n \sim p\big(y \mid g(x_{t_n})\big)
 
+    Here :math:`x` holds ``D`` states, :math:`c` holds ``U`` known controls, :math:`f` is the drift, :math:`G` the
+    diffusion and :math:`W` a Wiener process. At each time :math:`t_n` the ``P`` channels :math:`y_n` are observed
+    through the emission :math:`g` and the likelihood :math:`p`.
+
     The model owns all its parts, so one ``state_dict`` holds everything that it has learned. The parts
     are moved to the device of the drift and to the wider of its type and the marginal's.
 
-    :param drift: A :class:`~gpytorch_sde.GPDrift`, or any ``ApproximateGP`` with one output per state whose
-        inputs are the states followed by the controls.
+    :param drift: A :class:`~gpytorch_sde.GPDrift`, or any ``ApproximateGP`` with one output per state. Its inputs are
+        the states, the controls, a sine and a cosine for each of ``periods``, the elapsed time and the record effects,
+        in that order. If they end with the controls, periods and record effects shift the output instead.
     :param marginal: The posterior over states.
     :param likelihood: A GPyTorch likelihood.
     :param diffusion: ``G``, as a scalar, ``D`` values or a ``D x D`` matrix. By default a diagonal is learned.
@@ -68,9 +76,22 @@ class GPSDE(gpytorch.models.GP):
     :param initial_distribution: A fixed ``MultivariateNormal`` for the state at each record's start. By default
         it is learned.
     :param interpolation: How controls run between their samples: ``"hold"``, ``"linear"`` or ``"cubic"``.
+    :param transform: ``"log"``, ``"logit"`` or ``"learn"``, or a list with one of those or None for each channel.
+        The parts above then describe the transformed values, and predictions come back in the user's units.
+    :param impulse_gain: How far one unit of each of ``J`` kinds of impulse moves each state (``D x J``). Entries that
+        are NaN are learned, and ``"learn"`` stands for one kind that may move any state.
+    :param feedthrough: What each control adds to each channel at once (``P x U``, NaN where learned), or True.
+    :param delay: The time that the controls take to act, or one for each.
+    :param periods: The lengths of known cycles: numbers, or for dates timedeltas or text such as ``"year"``.
+    :param harmonics: How many multiples of each period's frequency shape it. Those above the first shift the output.
+    :param elapsed_time: Whether the drift reads the time since a record's start.
+    :param record_effects: The number of unknown standard normal constants that each record has.
+    :param control_dim: ``U``, if the drift's inputs end with the controls although there are periods or effects.
 
     :ivar history: One dictionary per iteration of ``fit_gpsde``.
     :ivar stop_reason: Why ``fit_gpsde`` stopped, or None.
+    :ivar form: The structure that ``fit_gpsde`` chose, or None.
+    :ivar candidates: The models that it tried, their scores, and why one was kept.
 
     Example:
         >>> model = GPSDE(GPDrift(inducing_points), TimeAwareMarginal(3, 3), likelihood, diffusion=0.2)
@@ -78,6 +99,7 @@ class GPSDE(gpytorch.models.GP):
 
     response: Tensor
 
+    @torch.inference_mode(False)
     def __init__(
         self,
         drift: ApproximateGP,
@@ -89,20 +111,38 @@ class GPSDE(gpytorch.models.GP):
         emission: Any = None,
         initial_distribution: MultivariateNormal | None = None,
         interpolation: Interpolation = "hold",
+        transform: Any = None,
+        impulse_gain: Any = None,
+        feedthrough: Any = False,
+        delay: Any = None,
+        periods: Any = None,
+        harmonics: int = 1,
+        elapsed_time: bool = False,
+        record_effects: int = 0,
+        control_dim: int | None = None,
     ) -> None:
         super().__init__()
-        if not isinstance(marginal, Marginal):
-            raise TypeError(f"marginal is a {type(marginal).__name__}. Give a SmoothingMarginal or another Marginal.")
-        if not isinstance(likelihood, gpytorch.Module):
-            raise TypeError(f"likelihood is a {type(likelihood).__name__}. Give a GPyTorch likelihood.")
         check_interpolation(interpolation)
-        self.state_dim, self.control_dim = dim, _ = drift_shape(drift)
-        if marginal.state_dim not in (None, dim):
+        check_count(record_effects, "record_effects", 0)
+        check_count(harmonics, "harmonics")
+        for part in (drift, marginal, likelihood, emission):
+            if isinstance(part, torch.nn.Module):
+                leave_inference_mode(part)
+        dim, further = drift_shape(drift)
+        check_marginal(
+            marginal, likelihood, dim, {"impulses": impulse_gain is not None, "record effects": record_effects > 0}
+        )
+        extra = 2 * len(read_periods(periods)) + bool(elapsed_time) + record_effects
+        if control_dim is None:
+            control_dim = further - extra if further >= extra else further
+        if further not in (control_dim, control_dim + extra):
+            also = f", and then either nothing or {extra} inputs for periods, elapsed time and effects" if extra else ""
             raise ValueError(
-                f"The marginal has {marginal.state_dim} states, but the drift has {dim} outputs. With controls, "
-                "tell GPDrift the number of states with num_tasks=."
+                f"The drift has {dim} outputs and {further} further inputs, but there are {control_dim} controls. Its "
+                f"inputs must be the states followed by the controls{also}."
             )
-        marginal.attach(self.control_dim)
+        self.state_dim, self.control_dim = dim, control_dim
+        marginal.attach(control_dim)
         points = inducing_points(drift)
         dtype = torch.promote_types(points.dtype, next(marginal.parameters(), points).dtype)
         channels = marginal.obs_dim or getattr(likelihood, "num_tasks", dim)
@@ -114,7 +154,7 @@ class GPSDE(gpytorch.models.GP):
         self.emission, self.interpolation = as_emission(emission, dim), interpolation
         start = as_diffusion([_DEFAULT_DIFFUSION] * dim if diffusion is None else diffusion, dim)
         self.diffusion_module = Diffusion(start, dim, learn=learn_diffusion or diffusion is None)
-        self.initial_module = InitialState(dim, learn=initial_distribution is None)
+        self.initial_module = InitialState(dim, initial_distribution is None, record_effects)
         # A root of the covariance that the states' uncertainty adds to the drift's weights.
         self.register_buffer("response", torch.zeros(0, 0, 0))
         self.to(points.device, dtype)
@@ -123,18 +163,76 @@ class GPSDE(gpytorch.models.GP):
         if marginal.obs_dim not in (None, self.obs_dim):
             raise ValueError(f"The marginal reads {marginal.obs_dim} channels, but the emission gives {self.obs_dim}.")
         check_likelihood(likelihood, probe.new_ones(self.obs_dim + 1, self.obs_dim))
-        self.scaling = Scaling(self.obs_dim, dim, self.control_dim).to(points.device)
+        self.scaling = Scaling(self.obs_dim, dim, control_dim).to(points.device)
+        self.extensions = Extensions(
+            *(dim, self.obs_dim, control_dim, further == control_dim + extra, transform, impulse_gain, feedthrough),
+            *(delay, periods, harmonics, elapsed_time, record_effects),
+        ).to(points.device, dtype)
         if initial_distribution is not None:
             self.initial_distribution = initial_distribution
         self.value_names: tuple[str, ...] | None = None
         self.control_names: tuple[str, ...] | None = None
+        self.impulse_names: tuple[str, ...] | None = None
         self.clock_time: bool | None = None  # whether the training times were datetimes or timedeltas
         self.history: list[dict[str, Any]] = []
         self.stop_reason: str | None = None
+        self.form: Form | None = None
+        self.candidates = Candidates()
+
+    def system(self) -> System:
+        """The model's parts at their present parameters, as a marginal, the objective and all predictions read them."""
+        scaling, extensions, dim = self.scaling, self.extensions, self.state_dim
+        layout, effects = extensions.layout, extensions.record_effects
+        copies = None if extensions.copies is None else extensions.copies.double()
+        reader = Reader(
+            *(scaling, layout, extensions.transform, self.interpolation),
+            *(self.value_names, self.control_names, self.impulse_names, self.clock_time),
+            *(type(self.emission) is torch.nn.Identity, copies, self.response.dtype),
+        )
+        wiring = Wiring(effects, self.control_dim + layout.clock_dim, None, None, torch.ones_like(scaling.states.scale))
+        if scaling.user_drift:
+            waves, last = (scaling.time.scale.new_ones(count) for count in (2 * len(layout.periods), effects))
+            elapsed = [] if layout.elapsed is None else [layout.elapsed]
+            shift = [
+                scaling.states.shift,
+                scaling.controls.shift,
+                0 * waves,
+                *(part.shift for part in elapsed),
+                0 * last,
+            ]
+            scale = [scaling.states.scale, scaling.controls.scale, waves, *(part.scale for part in elapsed), last]
+            wiring = wiring._replace(shift=torch.cat(shift), scale=torch.cat(scale), unit=scaling.drift_unit)
+        diffusion = self.diffusion_module()
+        gain = diffusion.new_zeros(dim, 0) if extensions.impulse_gain is None else extensions.impulse_gain()
+        if effects:
+            diffusion = torch.block_diag(diffusion, EFFECT_DIFFUSION * torch.eye(effects).to(diffusion))
+            gain = torch.nn.functional.pad(gain, (0, 0, 0, effects))
+        offsets, levels = (None if part is None else part() for part in (extensions.offsets, extensions.levels))
+        observations = ObservationModel(self.emission, self.likelihood, scaling, reader.dtype, offsets, levels, copies)
+        return System(
+            reader,
+            DriftBasis(self.drift, wiring),
+            diffusion,
+            gain,
+            *self.initial_module.joint(),
+            observations,
+            self.response,
+        )
+
+    def forward(self, batch: Batch) -> LatentPaths:
+        """Infer the states of a batch from :func:`~gpytorch_sde.collate`, for the objective."""
+        wanted = torch.is_grad_enabled()
+        with torch.inference_mode(False), torch.set_grad_enabled(wanted):
+            system = self.system()
+            batch = system.read(batch)
+            return LatentPaths(batch, system, self.marginal(batch, system))
 
     @property
     def diffusion(self) -> Tensor:
-        """``G`` in the user's units, as the lower triangular ``D x D`` root of ``G G'``."""
+        """``G`` in the user's units, as the lower triangular ``D x D`` root of ``G G'``.
+
+        With a transform it is that of the transformed states; :meth:`predict_diffusion` gives the states' own.
+        """
         root = self.scaling.diffusion_unit * torch.linalg.cholesky(self.diffusion_module())
         return root.detach().to(self.response)
 
@@ -145,8 +243,8 @@ class GPSDE(gpytorch.models.GP):
 
     @property
     def noise(self) -> Tensor:
-        """The variance of each channel's Gaussian observation noise (``P``), in the user's units."""
-        observations = self._observations()
+        """The variance of each channel's Gaussian observation noise (``P``), in the user's units or the transform's."""
+        observations = ObservationModel(self.emission, self.likelihood, self.scaling, self.response.dtype)
         if not observations.gaussian:
             raise AttributeError(f"A {type(self.likelihood).__name__} has no Gaussian noise. Read model.likelihood.")
         noise = observations.noise(None, 1)[0].detach()
@@ -155,11 +253,35 @@ class GPSDE(gpytorch.models.GP):
         )
 
     @property
+    def delay(self) -> Tensor:
+        """Each control's dead time (``U``), in the user's unit of time, which for dates is the second."""
+        delay = self.extensions.layout.delay
+        return torch.zeros_like(self.scaling.controls.scale) if delay is None else delay.clone()
+
+    @property
+    def feedthrough(self) -> Tensor:
+        """What one unit of each control adds to each channel at once (``P x U``), in the user's units."""
+        units = self.scaling.values.scale[:, None] / self.scaling.controls.scale
+        if self.extensions.offsets is None or not self.extensions.layout.feedthrough:
+            return torch.zeros_like(units).to(self.response)
+        return (units * self.extensions.offsets()[:, : self.control_dim]).detach().to(self.response)
+
+    @property
+    def impulse_gain(self) -> Tensor:
+        """How far one unit of each of the ``J`` kinds of impulse moves each state (``D x J``), in the user's units."""
+        gain, scale = self.extensions.impulse_gain, self.extensions.layout.impulse_scale
+        if gain is None or scale is None:
+            return self.response.new_zeros(self.state_dim, 0)
+        return (self.scaling.states.scale[:, None] * gain() / scale).detach().to(self.response)
+
+    @property
     def initial_distribution(self) -> MultivariateNormal:
-        """The distribution of the state at a record's start, in the user's units."""
-        states, initial = self.scaling.states, self.initial_module
-        root = states.scale[:, None].to(initial.root) * initial.root
-        return MultivariateNormal(states.to_user(initial.mean).detach(), scale_tril=root.detach())
+        """The distribution of the state at a record's start, in the user's units or the transform's."""
+        states, (mean, root), dim = self.scaling.states, self.initial_module.joint(), self.state_dim
+        root = states.scale[:, None] * root[:dim, :dim]
+        return MultivariateNormal(
+            states.to_user(mean[:dim]).detach().to(self.response), scale_tril=root.detach().to(self.response)
+        )
 
     @initial_distribution.setter
     def initial_distribution(self, value: MultivariateNormal) -> None:
@@ -171,181 +293,8 @@ class GPSDE(gpytorch.models.GP):
         states = self.scaling.states
         covariance = value.covariance_matrix.to(states.scale) / states.scale.outer(states.scale)
         self.initial_module.set(states.to_standard(value.mean.to(states.scale)), covariance)
-
-    def _observations(self) -> ObservationModel:
-        return ObservationModel(self.emission, self.likelihood, self.scaling, self.response.dtype)
-
-    def _system(self, mean_only: bool = False) -> System:
-        initial, drift = self.initial_module, DriftBasis(self.drift, self.scaling, mean_only)
-        return System(
-            drift, self.diffusion_module(), initial.mean.double(), initial.root.double(), self._observations()
-        )
-
-    def _standardize(self, data: Batch | TimeSeries | Sequence[TimeSeries]) -> Batch:
-        batch = data if isinstance(data, Batch) else collate(data)
-        for index, series in enumerate(batch.series[:1] if self._observations().gaussian else batch.series):
-            check_record(self, series, index)
-        batch = batch if batch.values.device == self.response.device else batch.to(self.response.device)
-        return batch.standardize(self.scaling, self.interpolation, self.response.dtype)
-
-    def forward(self, batch: Batch) -> LatentPaths:
-        """Infer the states of a batch from :func:`~gpytorch_sde.collate`, for the objective."""
-        batch, system = self._standardize(batch), self._system()
-        return LatentPaths(batch, system, self.marginal(batch, system))
-
-    @contextmanager
-    def _predicting(self) -> Iterator[System]:
-        """Evaluation mode with parameters held constant, so that gradients reach a call's arguments alone."""
-        modes = [(module, module.training) for module in self.modules()]
-        learned = [parameter for parameter in self.parameters() if parameter.requires_grad]
-        wanted = torch.is_grad_enabled()
-        try:
-            for parameter in learned:
-                parameter.requires_grad_(False)
-            for module, _ in modes:
-                module.training = False
-            with torch.inference_mode(False), torch.set_grad_enabled(wanted):
-                yield self._system()
-        finally:
-            for parameter in learned:
-                parameter.requires_grad_(True)
-            for module, mode in modes:
-                module.training = mode
-            without_caches(self.drift)
-
-    def _generator(self, seed: int | None) -> torch.Generator:
-        return torch.Generator(self.response.device).manual_seed(
-            int(torch.randint(2**62, ())) if seed is None else seed
-        )
-
-    def _predict(
-        self,
-        system: System,
-        series: TimeSeries | None,
-        axis: TimeAxis,
-        times: Tensor,
-        states: Any,
-        lost: Tensor,
-        generator: torch.Generator,
-    ) -> Prediction:
-        names, noise = self.value_names or (series and series.value_names) or None, None
-        if series is not None and series.noise is not None:  # the noise to come is taken to be the record's average
-            scale = self.scaling.values.scale
-            noise = mean_variance(series.noise, series.values)[None].to(scale) / scale.square()
-            noise = noise.where(~noise.isnan(), noise.nanmean())
-        seed = int(torch.randint(2**62, (), generator=generator, device=generator.device))
-        return Prediction(system.observations, noise, axis, times, names, states, lost, seed)
-
-    def smooth(
-        self, series: TimeSeries, times: Any = None, *, num_samples: int = 512, seed: int | None = 0
-    ) -> Prediction:
-        """The states and values at any times, given all of one record, whether or not it was trained on.
-
-        After the record's last observation the result has the moments of a forecast. Before its start, the
-        initial distribution is taken to hold at the earliest time asked for.
-
-        :param times: Times of the record's kind, in any order. The default is the record's own.
-        :param num_samples: The number of draws, where draws are needed or asked for.
-        :param seed: Fixes those draws.
-        """
-        check_record(self, series)
-        series, generator = series.to(self.response.device), self._generator(seed)
-        query = series.times if times is None else read_times(self, series.axis, times, num_samples)
-        mean, covariance = (
-            query.new_empty(len(query), self.state_dim),
-            query.new_empty(len(query), *self.diffusion.shape),
-        )
-        early, late = query < series.start, query > series.end
-        lost = query.new_zeros(num_samples, dtype=torch.bool)
-        with self._predicting() as system, torch.no_grad():
-            for part, moments in ((early, queries.earlier_moments), (~early & ~late, queries.smoothed_moments)):
-                if part.any():
-                    mean[part], covariance[part] = moments(self, system, series, query[part])
-            if late.any():
-                controls = future_controls(self, series.axis, query[late], None, None, series)
-                paths, lost = queries.continue_record(
-                    self, system, series, query[late], controls, num_samples, generator
-                )
-                mean[late] = paths.mean(0)
-                covariance[late] = torch.einsum("sti,stj->tij", *[paths - mean[late]] * 2) / num_samples
-            return self._predict(system, series, series.axis, query, (mean, covariance), lost, generator)
-
-    def forecast(
-        self,
-        series: TimeSeries,
-        times: Any,
-        controls: Any = None,
-        *,
-        control_times: Any = None,
-        num_samples: int = 512,
-        seed: int | None = None,
-    ) -> Prediction:
-        """Continue a record from its last observation.
-
-        Each path draws one drift function, one starting state and its own process noise. The result is
-        differentiable with respect to ``controls``. A ``DivergenceWarning`` tells of paths that run away.
-
-        :param times: ``T`` times of the record's kind, none before its last observation.
-        :param controls: ``T x U``, at ``times``. They may be left out if the record's own reach far enough.
-        :param control_times: The times of ``controls``, if they have their own clock.
-        :param num_samples: The number of paths.
-        :param seed: Makes the result reproducible without touching the global random state.
-        """
-        check_record(self, series)
-        series, generator = series.to(self.response.device), self._generator(seed)
-        query = read_times(self, series.axis, times, num_samples)
-        if query.min() < series.end:
-            raise ValueError(
-                f"The forecast time {show(series.axis, query.min())} is before the end of {describe(series)}, "
-                f"{show(series.axis, series.end)}. Use smooth for the past, or cut the record: series[:n]."
-            )
-        inputs = future_controls(self, series.axis, query, controls, control_times, series)
-        with self._predicting() as system:
-            paths, lost = queries.continue_record(self, system, series, query, inputs, num_samples, generator)
-            return self._predict(system, series, series.axis, query, paths, lost, generator)
-
-    def simulate(
-        self,
-        state: Any,
-        times: Any,
-        controls: Any = None,
-        *,
-        control_times: Any = None,
-        num_samples: int = 512,
-        seed: int | None = None,
-    ) -> Prediction:
-        """Paths that begin at a known state at the earliest of ``times``. Otherwise like :meth:`forecast`.
-
-        :param state: ``D``, or ``num_samples x D`` for one per path. The result is differentiable in it.
-        """
-        axis, generator = axis_for(read_stamps(times, "times")), self._generator(seed)
-        if self.clock_time is False and axis.kind != "number":
-            raise ValueError(f"times are {axis.kind}s, but the model was fitted to plain numbers. Give numbers.")
-        query = read_times(self, axis, times, num_samples)
-        states = self.scaling.states.to_standard(read_points(self, state, self.state_dim, "state"))
-        if states.shape[:-1] not in ((), (1,), (num_samples,)):
-            raise ValueError(
-                f"state has shape {tuple(states.shape)}. Give one state, or one for each of num_samples={num_samples}."
-            )
-        inputs = future_controls(self, axis, query, controls, control_times, None)
-        with self._predicting() as system:
-            states = states.expand(num_samples, -1)
-            paths, lost = queries.simulate_paths(
-                self, system, states, float(query.min()), query, axis, inputs, generator
-            )
-            return self._predict(system, None, axis, query, paths, lost, generator)
-
-    def predict_drift(self, states: Any, controls: Any = None) -> Normal:
-        """The posterior of the drift at ``... x D`` states, in the user's units of state per unit of time.
-
-        :param controls: ``... x U``, or anything that broadcasts against the states.
-        :return: A distribution whose ``mean``, ``variance`` and ``stddev`` are ``... x D``.
-        """
-        x, controls = drift_inputs(self, states, controls)
-        with self._predicting() as system:
-            mean, variance = (part[0] for part in drift_moments(system.drift, self.response, x[None], controls))
-        unit = self.scaling.drift_unit
-        return Normal((mean * unit).to(self.response), (variance.sqrt() * unit).to(self.response), validate_args=False)
+        if self.initial_module.loading is not None:
+            self.initial_module.loading.data.zero_()
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the whole model to one file. If that fails, a file that was there stays as it was."""
@@ -371,6 +320,7 @@ class GPSDE(gpytorch.models.GP):
         return without_caches(self)
 
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any, **kwargs: Any) -> None:
-        if (response := state_dict.get(prefix + "response")) is not None:
-            self.response = self.response.new_empty(response.shape)
+        for owner, name, key in ((self, "response", "response"), (self.extensions, "copies", "extensions.copies")):
+            if (saved := state_dict.get(prefix + key)) is not None:
+                setattr(owner, name, self.response.new_empty(saved.shape))
         super()._load_from_state_dict(state_dict, prefix, *args, **kwargs)

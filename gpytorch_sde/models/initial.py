@@ -5,6 +5,7 @@ from __future__ import annotations
 import gpytorch
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from ..numerics.linalg import eye_like, gaussian_kl
 
@@ -21,18 +22,35 @@ class _Anchor(torch.nn.Module):
 
 
 class InitialState(gpytorch.Module):
-    """A Gaussian with a full covariance. It starts as the standard normal."""
+    """A Gaussian with a full covariance, given the record effects. It starts as the standard normal.
 
-    def __init__(self, state_dim: int, learn: bool) -> None:
+    :ivar loading: How far each effect moves the mean (``D x K``), or None if there are no effects.
+    """
+
+    def __init__(self, state_dim: int, learn: bool, effects: int = 0) -> None:
         super().__init__()
         self.mean = torch.nn.Parameter(torch.zeros(state_dim), requires_grad=learn)
         self.raw_root = torch.nn.Parameter(torch.zeros(state_dim, state_dim), requires_grad=learn)
+        self.loading = None
+        if effects:  # At zero the bound is level in it.
+            self.loading = torch.nn.Parameter(0.1 * learn * torch.eye(state_dim, effects), requires_grad=learn)
         self.register_prior("anchor", _Anchor(), InitialState._anchored)
 
     @property
     def root(self) -> Tensor:
         """The lower Cholesky factor of the covariance."""
         return self.raw_root.tril(-1) + torch.diag(self.raw_root.diagonal().exp())
+
+    def joint(self) -> tuple[Tensor, Tensor]:
+        """The mean and a lower Cholesky factor over the states and the effects, in float64."""
+        mean, root = self.mean.double(), self.root.double()
+        if self.loading is None:
+            return mean, root
+        count = self.loading.size(1)
+        columns = torch.block_diag(root, torch.eye(count).to(root)) + pad(
+            self.loading.double(), (len(root), 0, 0, count)
+        )
+        return pad(mean, (0, count)), torch.linalg.cholesky(columns @ columns.mT)
 
     def _anchored(self) -> Tensor:
         if not self.mean.requires_grad:  # a fixed distribution has no prior
@@ -45,7 +63,13 @@ class InitialState(gpytorch.Module):
         self.mean.copy_(mean)
         self.raw_root.copy_(root.tril(-1) + torch.diag(root.diagonal().log()))
 
-    def maximize(self, count: Tensor, total: Tensor, second_moment: Tensor) -> None:
-        """Set the best distribution for ``count`` records, from the sums of their first states' moments."""
-        mean = total / (count + 1)
-        self.set(mean, (second_moment + eye_like(second_moment)) / (count + 1) - mean.outer(mean))
+    def maximize(self, moments: Tensor) -> None:
+        """Set the best distribution, from the sum over records of ``E[v v']`` for ``v = [first state, effects, 1]``."""
+        dim = len(self.mean)
+        anchor = torch.ones_like(moments[0])
+        anchor[dim:-1] = 1e-9
+        moments = moments + anchor.diag()
+        coefficients = torch.linalg.solve(moments[dim:, dim:], moments[dim:, :dim]).mT
+        self.set(coefficients[:, -1], (moments[:dim, :dim] - coefficients @ moments[dim:, :dim]) / moments[-1, -1])
+        if self.loading is not None:
+            self.loading.data.copy_(coefficients[:, :-1])

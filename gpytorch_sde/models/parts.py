@@ -2,25 +2,65 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import Any
 
+import gpytorch
 import torch
 from gpytorch.distributions import MultitaskMultivariateNormal
 from gpytorch.likelihoods import FixedNoiseGaussianLikelihood, Likelihood
 from gpytorch.models import ApproximateGP
 from torch import Tensor, nn
 
-from ..drift.basis import base_strategy, inducing_points, variational_module
 from ..drift.gp_drift import without_caches
+from ..drift.strategies import base_strategy, calls_its_strategy, check_strategy, inducing_points, variational_module
+from ..likelihoods.conditional import Conditional
 from ..likelihoods.gaussian import is_gaussian, noise_of
-from ..likelihoods.observations import Conditional
+from ..marginals.base import Marginal
+from ..marginals.smoothing import SmoothingMarginal
+from ..numerics.draws import global_seed
+
+
+@contextmanager
+def statistics_held(module: nn.Module) -> Iterator[None]:
+    """Eval mode for torch's own layers, such as dropout and batch scaling, so that calls agree and change nothing."""
+    layers = [layer for layer in module.modules() if layer.training and not isinstance(layer, gpytorch.Module)]
+    try:
+        for layer in layers:
+            layer.training = False
+        yield
+    finally:
+        for layer in layers:
+            layer.training = True
+
+
+def leave_inference_mode(module: nn.Module) -> None:
+    """Replace the tensors that were made under ``torch.inference_mode``, which autograd refuses, by equal ones."""
+    twins: dict[int, Tensor] = {}
+    for part in module.modules():
+        for name, tensor in (*part._parameters.items(), *part._buffers.items()):
+            if tensor is not None and tensor.is_inference():
+                twin = tensor.detach().clone()
+                twin = nn.Parameter(twin, tensor.requires_grad) if isinstance(tensor, nn.Parameter) else twin
+                setattr(part, name, twins.setdefault(id(tensor), twin))
+
+
+def _refuse_hidden_correlation(drift: ApproximateGP, output: Any) -> None:
+    if isinstance(output, MultitaskMultivariateNormal) and not calls_its_strategy(drift):
+        among_outputs = output[0].covariance_matrix
+        if (among_outputs - among_outputs.diag().diag()).abs().max() > 1e-6 * among_outputs.abs().max():
+            raise ValueError(
+                "The drift's own __call__ returns correlated outputs, which the bound cannot see. Mix the outputs "
+                "with an LMCVariationalStrategy, and keep the rest in forward."
+            )
 
 
 def drift_shape(drift: ApproximateGP) -> tuple[int, int]:
-    """The numbers of states and of controls. This also settles GPyTorch's lazy start of q(u)."""
+    """The numbers of the drift's outputs and of its further inputs. This also settles GPyTorch's lazy start of q(u)."""
     if not isinstance(drift, ApproximateGP):
         raise TypeError(f"drift is a {type(drift).__name__}. Give a GPDrift or another gpytorch ApproximateGP.")
+    check_strategy(drift)
     strategy, distribution = base_strategy(drift), variational_module(drift)
     if distribution is not None:
         fresh = type(distribution)(distribution.num_inducing_points, distribution.batch_shape)
@@ -29,9 +69,9 @@ def drift_shape(drift: ApproximateGP) -> tuple[int, int]:
             strategy.variational_params_initialized.fill_(1)  # set by hand: the first call must not overwrite it
     without_caches(drift)
     points = inducing_points(drift).detach().flatten(0, -2)
-    with torch.random.fork_rng(devices=[] if points.is_cpu else [points.device]), torch.no_grad():
-        torch.manual_seed(0)
+    with global_seed(0, points.device), torch.no_grad(), statistics_held(drift):
         output = drift(points[:1].expand(2, -1) * points.new_tensor([[1.0], [0.9]]))
+        _refuse_hidden_correlation(drift, output)
     without_caches(drift)
     shape = output.mean.mT.shape if isinstance(output, MultitaskMultivariateNormal) else output.mean.shape
     states = shape[:-1].numel()
@@ -104,3 +144,21 @@ def check_likelihood(likelihood: Likelihood, outputs: Tensor) -> None:
         ) from error
     if shape != outputs.shape:
         raise ValueError(f"The likelihood maps {tuple(outputs.shape)} values to the shape {tuple(shape)}. {remedy}")
+
+
+def check_marginal(marginal: Marginal, likelihood: Likelihood, state_dim: int, uses: dict[str, bool]) -> None:
+    """Check that the marginal suits the drift, and takes what the model ``uses``."""
+    if not isinstance(marginal, Marginal):
+        raise TypeError(f"marginal is a {type(marginal).__name__}. Give a SmoothingMarginal or another Marginal.")
+    if not isinstance(likelihood, gpytorch.Module):
+        raise TypeError(f"likelihood is a {type(likelihood).__name__}. Give a GPyTorch likelihood.")
+    if marginal.state_dim not in (None, state_dim):
+        raise ValueError(
+            f"The marginal has {marginal.state_dim} states, but the drift has {state_dim} outputs. With controls, "
+            "tell GPDrift the number of states with num_tasks=."
+        )
+    if not isinstance(marginal, SmoothingMarginal) and (refused := [name for name, used in uses.items() if used]):
+        raise ValueError(
+            f"A {type(marginal).__name__} cannot take {' or '.join(refused)}: its paths neither jump nor hold "
+            "constants. Use a SmoothingMarginal."
+        )

@@ -2,96 +2,136 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Sequence
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from ..data.frame import require_pandas
-from ..data.tables import as_table, is_pandas
+from ..data.labels import by_name
+from ..data.tables import as_table
 from ..data.time_axis import TimeAxis
-from ..drift.samples import mirrored_normal
-from ..likelihoods.observations import ObservationModel
-from ..likelihoods.predictive import GaussianMixture, LikelihoodMixture
-from ..numerics.linalg import matvec
-from ..numerics.memory import require_memory
+from ..likelihoods.predictive import GaussianMixture, Law, LikelihoodMixture, Transformed, add_gaussian_noise
+from ..marginals.system import System
+from ..numerics import stacks
+from ..numerics.draws import mirrored_normal
+from ..numerics.kalman import Smoothed
+from .simulation import require_room_for_paths
+from .states import draw_chain
+
+_FEW = 0.1  # of the paths
+_STRAY = 8.0  # both robust standard deviations of the paths, and spreads of the data
 
 
-def named_columns(data: Any, names: Sequence[str] | None, what: str) -> Any:
-    """A DataFrame's columns in the order of ``names``. Anything else is returned as it is."""
-    if names is None or not is_pandas(data, "DataFrame"):
-        return data
-    columns = {str(label): label for label in data.columns}
-    if missing := [name for name in names if name not in columns]:
-        raise ValueError(f"{what} lacks the columns {missing}; it has {list(columns)}. Rename them, or pass an array.")
-    return data[[columns[name] for name in names]]
+class Setting(NamedTuple):
+    """What a prediction is about, besides the states.
+
+    :ivar times: ``T`` encoded times.
+    :ivar regressors: The emission's inputs there (``W x T``).
+    :ivar noise: The known noise there, standardised, or None.
+    """
+
+    axis: TimeAxis
+    times: Tensor
+    value_names: Sequence[str] | None
+    regressors: Tensor | None
+    noise: Tensor | None
 
 
-def require_room_for_paths(paths: int, times: int, width: int) -> None:
-    require_memory(
-        8 * 4 * paths * times * width,
-        f"{paths:,} paths at {times:,} times",
-        "Lower num_samples, or ask for fewer times.",
-    )
+class States(NamedTuple):
+    """Standardised states at ``T`` times: paths, or Gaussian moments and paths, or a chain that paths are drawn from.
+
+    :ivar diverged: Which of the ``N`` paths ran away.
+    :ivar paths: ``S x T x N``.
+    :ivar moments: ``S x T`` and ``S x S x T``.
+    :ivar chain: A chain, and the step of each time in it.
+    """
+
+    diverged: Tensor
+    paths: Tensor | None = None
+    moments: tuple[Tensor, Tensor] | None = None
+    chain: tuple[Smoothed, Tensor] | None = None
+
+
+def _typical(system: System, paths: Tensor, diverged: Tensor) -> Tensor | None:
+    """Which paths keep with the rest or with the data, if a few do not."""
+    paths, (centre, spread, _) = paths.detach(), system.drift.region()
+    far = (paths - centre[:, None, None]).abs() > _STRAY * spread[:, None, None]
+    if not (far.any() or diverged.any()):
+        return None
+    distance = (paths - paths.median(-1, keepdim=True).values).abs()
+    apart = distance > _STRAY * 1.48 * distance.median(-1, keepdim=True).values
+    stray = (far & apart).flatten(0, 1).any(0) | diverged
+    return ~stray if 0 < stray.sum() <= _FEW * len(stray) else None
+
+
+def values_frame(result: Any, parts: dict[str, Tensor]) -> Any:
+    """A DataFrame indexed by a result's times, with a column for each channel and each suffix of ``parts``."""
+    pandas = require_pandas()
+    columns = {
+        name + suffix: part[:, p].detach().cpu().numpy()
+        for p, name in enumerate(result.value_names)
+        for suffix, part in parts.items()
+    }
+    return pandas.DataFrame(columns, index=pandas.Index(result.times, name=result.time_name))
 
 
 class Prediction:
-    """The distribution of the observed values and of the states at ``T`` times, in the user's units.
+    """The distribution of ``P`` observed channels and of ``D`` states at ``T`` times, in the user's units.
 
-    ``mean``, ``stddev``, ``quantile``, ``log_prob`` and ``samples`` are about the values, noise included.
-    Models build these objects; users read them.
+    ``mean``, ``stddev``, ``quantile``, ``log_prob`` and ``samples`` are about the values, noise included. If at most
+    a tenth of the ``S`` paths stray far from both the others and the data, means and variances leave them out.
+    Quantiles, densities and draws keep them. Models build these objects; users read them.
 
     :ivar times: The times that were asked for, in their order and kind.
     :ivar mean: ``T x P``.
     :ivar variance: ``T x P``.
     :ivar state_mean: ``T x D``.
     :ivar state_covariance: ``T x D x D``.
-    :ivar diverged: Which of the ``S`` paths ran away and were stopped. They stay in all statistics.
+    :ivar diverged: Which of the ``S`` paths ran away and were stopped.
     :ivar value_names: A name per channel.
     :ivar time_name: The name of the time column.
     """
 
-    def __init__(
-        self,
-        observations: ObservationModel,
-        known_noise: Tensor | None,
-        axis: TimeAxis,
-        times: Tensor,
-        value_names: Sequence[str] | None,
-        states: Tensor | tuple[Tensor, Tensor],
-        diverged: Tensor,
-        seed: int,
-    ) -> None:
-        # states: standardised paths (S x T x D), or the mean and covariance at each time.
-        self.times, self.time_name, self.diverged = axis.decode(times), axis.name, diverged
-        self._given_names, self._seed, self._dtype = value_names, seed, observations.dtype
-        self.value_names = tuple(value_names or (f"y{p}" for p in range(observations.obs_dim)))
-        units, values = observations.scaling.states, observations.scaling.values
-        self._state_shift, self._state_scale = units.shift.clone(), units.scale.clone()
-        if isinstance(states, Tensor):
-            self.__dict__["_paths"], mean = states, states.mean(0)
-            covariance = torch.einsum("sti,stj->tij", states - mean, states - mean) / len(states)
-        else:
-            self._moments = mean, covariance = states
-        self.state_mean = units.to_user(mean).to(self._dtype)
-        self.state_covariance = (covariance * units.scale.outer(units.scale)).to(self._dtype)
+    def __init__(self, system: System, setting: Setting, states: States, seed: int) -> None:
+        reader, observations = system.reader, system.observations
+        self.times, self.time_name, self.diverged = (
+            setting.axis.decode(setting.times),
+            setting.axis.name,
+            states.diverged,
+        )
+        self.value_names = tuple(setting.value_names or (f"y{p}" for p in range(observations.obs_dim)))
+        self._given_names, self._seed, self._dtype, self._states = setting.value_names, seed, reader.dtype, states
+        # Copies, so that further training cannot change what is computed later.
+        self._transform = copy.deepcopy(reader.transform)
+        self._state_transform = self._transform if reader.states_are_values else None
+        self._state_units = reader.scaling.states.shift.clone(), reader.scaling.states.scale.clone()
+        typical = None if states.moments is not None else _typical(system, self._paths, states.diverged)
+        self.state_mean, self.state_covariance = (part.to(self._dtype) for part in self._state_moments(typical))
 
-        self._law: GaussianMixture | LikelihoodMixture
-        self._linear: tuple[Tensor, Tensor] | None = None
-        if observations.gaussian:
-            noise = observations.noise(known_noise, 1)[0]
-            noise = noise * (values.scale.square() if noise.dim() == 1 else values.scale.outer(values.scale))
-            if observations.linear and not isinstance(states, Tensor):
-                matrix, centre = (values.scale[:, None] * observations.matrix, values.to_user(observations.emit(mean)))
-                self._law = GaussianMixture(centre[None], noise, (matrix @ covariance * matrix).sum(-1))
-                self._linear = matrix, mean
-            else:
-                self._outputs = values.to_user(observations.emit(self._paths))
-                self._law = GaussianMixture(self._outputs, noise)
+        law: Law
+        units, offset = reader.scaling.values, observations.offset(setting.regressors).mT
+        if not observations.gaussian:
+            outputs = observations.emit(self._paths).permute(2, 1, 0) + offset
+            self._mixture = law = LikelihoodMixture(observations.snapshot(), outputs, seed, typical)
         else:
-            self._law = LikelihoodMixture(observations.conditional(observations.emit(self._paths)), seed)
+            noise = observations.noise(setting.noise, len(setting.times))
+            self._noise = noise * (units.scale.square() if noise.dim() == 2 else units.scale.outer(units.scale))
+            variance = self._noise if noise.dim() == 2 else self._noise.diagonal(dim1=1, dim2=2)
+            if observations.linear and states.moments is not None:
+                slope, intercept = observations.affine()
+                self._emission = units.scale[:, None] * slope, units.to_user(intercept.mT + offset)
+                slope, (mean, covariance) = self._emission[0], states.moments
+                spread = (stacks.apply(slope, covariance) * slope[..., None]).sum(1).mT
+                law = GaussianMixture(((slope @ mean).mT + self._emission[1])[None], variance + spread)
+            else:
+                self.__dict__["_outputs"] = units.to_user(observations.emit(self._paths).permute(2, 1, 0) + offset)
+                law = GaussianMixture(self._outputs, variance, typical)
+        self._gaussian = observations.gaussian
+        self._law = law if self._transform is None else Transformed(law, self._transform)
         self.mean, self.variance = self._law.mean.to(self._dtype), self._law.variance.to(self._dtype)
 
     def _generator(self, stream: int) -> torch.Generator:
@@ -99,11 +139,35 @@ class Prediction:
 
     @cached_property
     def _paths(self) -> Tensor:
-        mean, covariance = self._moments
-        require_room_for_paths(len(self.diverged), len(mean), mean.size(-1) + len(self.value_names))
-        values, vectors = torch.linalg.eigh(covariance)  # a simulated covariance may be singular
-        unit = mirrored_normal(len(self.diverged), mean.shape, self._generator(1))
-        return mean + torch.einsum("tij,stj->sti", vectors, values.clamp_min(0).sqrt() * unit)
+        if self._states.chain is None:
+            return self._states.paths  # type: ignore[return-value]
+        (chain, place), count = self._states.chain, len(self.diverged)
+        require_room_for_paths(count, chain.mean.size(-1), len(chain.mean) + len(self.value_names))
+        return draw_chain(chain, mirrored_normal(chain.mean.shape, count, self._generator(1)).transpose(1, 2))[:, place]
+
+    @cached_property
+    def _outputs(self) -> Tensor:
+        return stacks.apply(self._emission[0], self._paths).permute(2, 1, 0) + self._emission[1]
+
+    def _in_user_units(self, paths: Tensor) -> Tensor:
+        shift, scale = self._state_units
+        states = shift + scale * paths[: len(scale)].permute(2, 1, 0)
+        return states if self._state_transform is None else self._state_transform.inverse(states)
+
+    def _state_moments(self, typical: Tensor | None) -> tuple[Tensor, Tensor]:
+        if self._states.moments is None:
+            states = self._in_user_units(self._paths if typical is None else self._paths[..., typical])
+            deviations = (states - states.mean(0)).transpose(0, 1)
+            return states.mean(0), deviations.mT @ deviations / len(states)
+        (shift, scale), (mean, covariance) = self._state_units, self._states.moments
+        dim = len(scale)
+        mean, covariance = shift + scale * mean[:dim].mT, stacks.to_batch(covariance[:dim, :dim]) * scale.outer(scale)
+        if self._state_transform is None:
+            return mean, covariance
+        variance = covariance.diagonal(dim1=1, dim2=2)
+        law = Transformed(GaussianMixture(mean[None], variance), self._state_transform)
+        stretch = (law.variance / variance.clamp_min(1e-300)).sqrt()
+        return law.mean, covariance * stretch[:, :, None] * stretch[:, None]
 
     @property
     def stddev(self) -> Tensor:
@@ -117,19 +181,18 @@ class Prediction:
 
     @property
     def states(self) -> Tensor:
-        """Draws of the states (``S x T x D``): whole paths, except that ``smooth`` draws each time on its own."""
-        return (self._state_shift + self._state_scale * self._paths).to(self._dtype)
+        """Draws of the states (``S x T x D``). Each is one whole path."""
+        return self._in_user_units(self._paths).to(self._dtype)
 
     @cached_property
     def samples(self) -> Tensor:
         """Draws of the values (``S x T x P``), one for each draw of the states."""
-        if isinstance(self._law, LikelihoodMixture):
-            return self._law.samples.to(self._dtype)
-        if self._linear is None:
-            outputs = self._outputs
-        else:
-            outputs = self._law.mean + matvec(self._linear[0], self._paths - self._linear[1])
-        return self._law.add_noise(outputs, self._generator(2)).to(self._dtype)
+        samples = (
+            add_gaussian_noise(self._outputs, self._noise, self._generator(2))
+            if self._gaussian
+            else self._mixture.samples
+        )
+        return (samples if self._transform is None else self._transform.inverse(samples)).to(self._dtype)
 
     def quantile(self, q: Any) -> Tensor:
         """The value below which a fraction ``q`` lies: ``T x P``, or ``len(q) x T x P`` for several."""
@@ -140,7 +203,7 @@ class Prediction:
         return quantiles.reshape(*levels.shape, *self.mean.shape).to(self._dtype)
 
     def _read(self, values: Any) -> Tensor:
-        table = as_table(named_columns(values, self._given_names, "values"), "values", allow_missing=True)
+        table = as_table(by_name(values, self._given_names, "values"), "values", allow_missing=True)
         if table.shape != self.mean.shape:
             raise ValueError(
                 f"values has shape {tuple(table.shape)}, but the prediction has {tuple(self.mean.shape)}. Give "
@@ -157,17 +220,10 @@ class Prediction:
 
         :param level: The probability between the lower and the upper bound.
         """
-        pandas = require_pandas()
         if not 0 < level < 1:
             raise ValueError(f"level={level} is not strictly between 0 and 1. For 95%, give 0.95.")
         lower, upper = self.quantile([(1 - level) / 2, (1 + level) / 2])
-        parts = {"": self.mean, "_stddev": self.stddev, "_lower": lower, "_upper": upper}
-        columns = {
-            name + suffix: part[:, p].detach().cpu().numpy()
-            for p, name in enumerate(self.value_names)
-            for suffix, part in parts.items()
-        }
-        return pandas.DataFrame(columns, index=pandas.Index(self.times, name=self.time_name))
+        return values_frame(self, {"": self.mean, "_stddev": self.stddev, "_lower": lower, "_upper": upper})
 
     def __repr__(self) -> str:
         return f"Prediction({len(self.mean)} times, values={self.value_names}, {len(self.diverged)} samples)"

@@ -1,172 +1,212 @@
-"""Smoothing and simulating one record: windows, tails, and the change of units."""
+"""``smooth``, ``forecast`` and ``simulate``, for a list of records at once."""
 
 from __future__ import annotations
 
-import math
-import warnings
-from typing import TYPE_CHECKING
+from collections.abc import Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
-from ..data.controls import ControlPath
+from ..data.inputs import Known
+from ..data.reader import label, show
 from ..data.series import TimeSeries
-from ..data.tables import observed_rows
-from ..data.time_axis import TimeAxis
-from ..data.timeline import Timeline
-from ..drift.samples import DriftSamples, mirrored_normal
-from ..marginals.smoothing import SmoothingMarginal
+from ..data.stamps import read_stamps
+from ..data.time_axis import axis_for
 from ..marginals.system import System
-from ..numerics.linalg import inverse_root
-from .arguments import Controls, describe, show
-from .prediction import require_room_for_paths
-from .rollout import DivergenceWarning, rollout
-
-if TYPE_CHECKING:
-    from .gpsde import GPSDE
-
-
-_SHORTEST_TAIL = 48  # observations
-_PLAUSIBLE = 2.0  # spreads of the data plus the initial distribution's
-_FORGOTTEN = 0.02  # posterior standard deviations
-_ROWS_AT_ONCE = 4096
-_QUERIES_AT_ONCE = 16384
+from ..numerics import stacks
+from ..numerics.draws import mirrored_normal, next_seed
+from .arguments import Plan, read_points, read_times, with_plan
+from .past import backward_paths, has_linear_drift, started_earlier, with_plausible_past
+from .prediction import Prediction, Setting, States
+from .simulation import require_reachable, require_room_for_paths, simulate_paths
+from .states import StateReader, draw_chain
 
 
-def _windows(series: TimeSeries, length: int | None) -> list[tuple[int, int]]:
-    """Overlapping row ranges that begin and end at observations, except that the first begins at row zero."""
-    observed = observed_rows(series.values).tolist()
-    if length is not None and series.controls is not None:  # rows that hold only controls count too
-        length = max(round(length * len(observed) / (observed[-1] + 1)), 4)
-    if length is None or len(observed) <= length:
-        return [(0, len(series))]
-    stride = length - min(length // 2, max(length // 8, 32))
-    starts = [*range(0, len(observed) - length, stride), len(observed) - length]
-    return [(observed[start] if start else 0, observed[start + length - 1] + 1) for start in starts]
+def average_noise(system: System, series: TimeSeries) -> Tensor | None:
+    """The record's known noise, standardised and averaged over its observations (``1 x P`` or ``1 x P x P``)."""
+    if series.noise is None:
+        return None
+    noise, present = system.reader.known_noise(series.values, series.noise), ~series.values.isnan()
+    variances = noise if noise.dim() == 2 else noise.diagonal(dim1=1, dim2=2)
+    average = variances.where(present, torch.nan).nanmean(0, keepdim=True)
+    average = average.where(~average.isnan(), average.nanmean())
+    if noise.dim() == 2:
+        return average
+    correlations = noise / (variances[:, :, None] * variances[:, None]).sqrt()
+    complete = present.all(-1) if present.all(-1).any() else present.any(-1)
+    return correlations[complete].mean(0) * (average.mT * average).sqrt()
 
 
-def smoothed_moments(model: GPSDE, system: System, series: TimeSeries, times: Tensor) -> tuple[Tensor, Tensor]:
-    """Standardised state means and covariances at encoded times that lie within the record."""
-    windows = _windows(series, model.marginal.window)
-    first, stop = torch.tensor(windows, device=times.device).unbind(-1)
-    borders = (series.times[first[1:]] + series.times[stop[:-1] - 1]) / 2
-    owner, order = torch.searchsorted(borders, times.contiguous(), right=True).sort()
-    needed, counts = owner.unique_consecutive(return_counts=True)
-    mean, covariance = (
-        times.new_empty(len(times), model.state_dim),
-        times.new_empty(len(times), *system.diffusion.shape),
+def noise_at(system: System, series: TimeSeries, times: Tensor) -> Tensor | None:
+    """The known noise at the record's own rows, and its average at other times."""
+    if series.noise is None or (average := average_noise(system, series)) is None:
+        return None
+    row = torch.searchsorted(series.times, times).clamp_max(len(series) - 1)
+    row = torch.arange(len(series), device=row.device) if times is series.times else row
+    own = ~series.values[row].isnan() & (series.times[row] == times)[:, None]
+    own = own if average.dim() == 2 else own[:, :, None] & own[:, None]
+    noise = system.reader.known_noise(series.values, series.noise)[row]
+    if average.dim() == 2:
+        return noise.where(own, average)
+    return noise.where(own, average * torch.eye(average.size(-1)).to(own)).where(
+        own.any(1).any(1)[:, None, None], average
     )
-    step = max(1, _ROWS_AT_ONCE // (model.marginal.window or _ROWS_AT_ONCE))
-    done = 0
-    for group, sizes in zip(needed.split(step), counts.split(step), strict=True):
-        pieces = [series[slice(*windows[i])] for i in group.tolist()]
-        posterior = model.marginal(model._standardize(pieces), system)
-        starts, record = times.new_tensor([piece.start for piece in pieces]), torch.repeat_interleave(sizes)
-        for part in record.split(_QUERIES_AT_ONCE):
-            index = order[done : (done := done + len(part))]
-            moments = posterior.moments((times[index] - starts[part]) / model.scaling.time_unit, part)
-            mean[index], covariance[index] = moments.mean.double(), moments.covariance_matrix.double()
-    return mean, covariance
 
 
-def final_moments(model: GPSDE, system: System, series: TimeSeries) -> tuple[Tensor, Tensor]:
-    """The state at the last observation. The smoother reads back only until reading twice as far changes nothing."""
-    observed = observed_rows(series.values).tolist()
-    rows, marginal = _SHORTEST_TAIL, model.marginal
-    while isinstance(marginal, SmoothingMarginal) and 4 * rows < min(len(observed), marginal.window or math.inf):
-        batch = model._standardize([series[observed[-count] :] for count in (rows, 2 * rows)])
-        mean, covariance = marginal(batch, system).moments(batch.span, torch.arange(2, device=batch.span.device))[:2]
-        whiten = inverse_root(covariance[1])
-        changes = whiten @ (mean[0] - mean[1]), whiten @ (covariance[0] - covariance[1]) @ whiten.mT
-        if all(change.abs().max() < _FORGOTTEN for change in changes):
-            return mean[1], covariance[1]
-        rows *= 4
-    mean, covariance = smoothed_moments(model, system, series, series.times[observed[-1:]])
-    return mean[0], covariance[0]
+def setting(system: System, known: Known, times: Tensor, names: Sequence[str] | None, noise: Tensor | None) -> Setting:
+    regressors = None
+    if system.reader.layout.regressor_dim:
+        inputs = system.reader.inputs([known])
+        regressors = inputs.regressors((times - known.start) / inputs.unit, torch.zeros_like(times, dtype=torch.long))
+    noise = None if noise is None else noise.expand(len(times), *noise.shape[1:])
+    return Setting(known.axis, times, system.reader.value_names or names, regressors, noise)
 
 
-def earlier_moments(model: GPSDE, system: System, series: TimeSeries, times: Tensor) -> tuple[Tensor, Tensor]:
-    """The same before the record's start, with the initial distribution placed at the earliest time."""
-    earliest = times.min()
-    if series.controls is not None:
-        raise ValueError(
-            f"times begins at {show(series.axis, earliest)}, but the controls of {describe(series)} begin at "
-            f"{show(series.axis, series.start)}. Ask for later times, or give earlier controls."
-        )
-    smoother = model.marginal if isinstance(model.marginal, SmoothingMarginal) else SmoothingMarginal()
-    batch = model._standardize(series[slice(*_windows(series, smoother.window)[0])])
-    unit = model.scaling.time_unit
-    posterior = smoother(batch.starting_earlier(float(series.start - earliest) / unit), system)
-    query = (torch.nn.functional.pad(times, (0, 1), value=series.start) - earliest) / unit
-    mean, covariance = posterior.moments(query, torch.zeros_like(query, dtype=torch.long))[:2]
-    spread = system.drift.region()[1][: model.state_dim] + system.initial_root.norm(dim=-1)
-    distance = (mean - system.initial_mean).abs()
-    if (distance < _PLAUSIBLE * spread + distance[-1]).all():
-        return mean[:-1], covariance[:-1]
-    warnings.warn(
-        f"No plausible path from {show(series.axis, earliest)} to the start of {describe(series)} was found, so the "
-        "initial distribution stands in for the times before it. Ask for times closer to the start.",
-        RuntimeWarning,
-        stacklevel=3,
-    )
-    initial = system.initial_root @ system.initial_root.mT
-    return system.initial_mean.expand(len(times), -1), initial.expand(len(times), -1, -1)
+def future_of(system: System, series: TimeSeries, times: Tensor, plan: Plan) -> Known:
+    """The inputs that carry a record on from its last observation to the given times."""
+    known = Known.of(series, system.reader.layout.lookback)._replace(start=series.end)
+    known = with_plan(system.reader, known, times, plan, series.control_names)
+    require_reachable(system, known, times)
+    return known
 
 
-def continue_record(
-    model: GPSDE,
-    system: System,
-    series: TimeSeries,
-    times: Tensor,
-    controls: Controls | None,
+def gaussian_draws(mean: Tensor, covariance: Tensor, count: int, generator: torch.Generator) -> Tensor:
+    """``S x B x count`` draws from a stack of Gaussians."""
+    root = stacks.semidefinite_root(covariance)
+    return mean[..., None] + stacks.mv(root[..., None], mirrored_normal(mean.shape, count, generator))
+
+
+def forecast(
+    states: StateReader,
+    records: Sequence[TimeSeries],
+    times: Sequence[Any],
+    plans: Sequence[Plan],
     count: int,
     generator: torch.Generator,
-) -> tuple[Tensor, Tensor]:
-    """:func:`simulate_paths` from draws of the state at the record's last observation."""
-    require_room_for_paths(count, len(times), model.state_dim + model.obs_dim)
+) -> list[Prediction]:
+    system, queries, futures = states.system, [], []
+    for index, (series, own, plan) in enumerate(zip(records, times, plans, strict=True)):
+        queries.append(query := read_times(system.reader, series.axis, own, count))
+        if query.min() < series.end:
+            raise ValueError(
+                f"{label(series, index)}: the forecast time {show(series.axis, query.min())} is before the end of the "
+                f"record, {show(series.axis, series.end)}. Use smooth for the past, or cut the record: series[:n]."
+            )
+        futures.append(future_of(system, series, query, plan))
+    require_room_for_paths(count, sum(map(len, queries)), system.size + system.observations.obs_dim)
     with torch.no_grad():
-        mean, covariance = final_moments(model, system, series)
-    states = mean + mirrored_normal(count, mean.shape, generator) @ torch.linalg.cholesky(covariance).mT
-    return simulate_paths(model, system, states, series.end, times, series.axis, controls, generator)
-
-
-def simulate_paths(
-    model: GPSDE,
-    system: System,
-    states: Tensor,
-    start: float,
-    times: Tensor,
-    axis: TimeAxis,
-    controls: Controls | None,
-    generator: torch.Generator,
-) -> tuple[Tensor, Tensor]:
-    """Standardised paths (``S x T x D``) from ``states`` at ``start``, and which of them diverged."""
-    require_room_for_paths(len(states), len(times), model.state_dim + model.obs_dim)
-    unit = model.scaling.time_unit
-    wanted, place = ((times - start) / unit).unique(return_inverse=True)
-    parts, path = [wanted.new_zeros(1), wanted], None
-    if controls is not None:
-        clock = Timeline((controls[0] - start) / unit, torch.zeros_like(controls[0], dtype=torch.long))
-        path = ControlPath(clock, model.scaling.controls.to_standard(controls[1]), model.interpolation)
-        breaks = path.breaks()[0]
-        parts.append(breaks[(breaks > 0) & (breaks < wanted[-1])])
-    grid = torch.cat(parts).unique()
-
-    def control_at(t: Tensor) -> Tensor:
-        return t.new_zeros(*t.shape, 0) if path is None else path(t, torch.zeros_like(t, dtype=torch.long))
-
-    drift = DriftSamples(system.drift, model.response, len(states), generator)
-    spread = system.drift.region()[1][: model.state_dim]
-    jacobian, keep = system.drift.typical_jacobian(), torch.isin(grid, wanted)
-    paths, diverged = rollout(drift, jacobian, system.diffusion, states, grid, keep, control_at, spread, generator)
-    lost = ~diverged.isnan()
-    if lost.any():
-        first = show(axis, start + unit * diverged[lost].min())
-        warnings.warn(
-            f"{int(lost.sum())} of {len(lost)} paths diverged, the first at {first}. "
-            "They are marked in .diverged and dominate .mean and .stddev from there on. Read quantiles instead, "
-            "forecast less far, or fit with stable=True.",
-            DivergenceWarning,
-            stacklevel=2,
+        start = gaussian_draws(*states.final(records), count, generator)
+    results = simulate_paths(system, futures, start, queries, generator, states.progress)
+    return [
+        Prediction(
+            system,
+            setting(system, known, query, series.value_names, average_noise(system, series)),
+            States(~paths.diverged.isnan(), paths.states),
+            next_seed(generator),
         )
-    return paths[:, place], lost
+        for series, known, query, paths in zip(records, futures, queries, results, strict=True)
+    ]
+
+
+def simulate(
+    system: System, state: Any, times: Any, plan: Plan, count: int, generator: torch.Generator, progress: bool
+) -> Prediction:
+    reader, axis = system.reader, axis_for(read_stamps(times, "times"))
+    if reader.clock_time is False and axis.kind != "number":
+        raise ValueError(f"times are {axis.kind}s, but the model was fitted to plain numbers. Give numbers.")
+    query = read_times(reader, axis, times, count)
+    start = reader.states_to_standard(
+        read_points(state, reader.state_dim, "state", reader.state_names).to(reader.device)
+    )
+    if start.shape[:-1] not in ((), (1,), (count,)):
+        raise ValueError(
+            f"state has shape {tuple(start.shape)}. Give one state, or one for each of num_samples={count}."
+        )
+    known = with_plan(reader, Known(axis, float(query.min()), float(query.min()), None, None), query, plan)
+    require_reachable(system, known, query)
+    require_room_for_paths(count, len(query), system.size + system.observations.obs_dim)
+    effects = mirrored_normal((system.size - reader.state_dim,), count, generator)
+    start = torch.cat([start.expand(count, -1).mT, effects])[:, None]
+    [paths] = simulate_paths(system, [known], start, [query], generator, progress)
+    return Prediction(
+        system,
+        setting(system, known, query, None, None),
+        States(~paths.diverged.isnan(), paths.states),
+        next_seed(generator),
+    )
+
+
+def _with_past(states: StateReader, series: TimeSeries, index: int, earliest: float) -> TimeSeries:
+    """The record as the smoother is to read it, if times before its start are asked for."""
+    system = states.system
+    if earliest >= series.start:
+        return series
+    if series.controls is not None:
+        raise ValueError(
+            f"{label(series, index)}: times begins at {show(series.axis, earliest)}, but the controls begin at "
+            f"{show(series.axis, series.start)}. Ask for later times, or give earlier controls."
+        )
+    require_reachable(
+        system, Known(series.axis, earliest, series.origin, None, None), series.times.new_tensor([series.start])
+    )
+    return started_earlier(series, earliest) if states.refine and has_linear_drift(system) else series
+
+
+def smooth(
+    states: StateReader, records: Sequence[TimeSeries], times: Sequence[Any], count: int, generator: torch.Generator
+) -> list[Prediction]:
+    system = states.system
+    queries = [
+        series.times if own is None else read_times(system.reader, series.axis, own, count)
+        for series, own in zip(records, times, strict=True)
+    ]
+    starts = [series.start for series in records]
+    records = [
+        _with_past(states, series, i, float(query.min()))
+        for i, (series, query) in enumerate(zip(records, queries, strict=True))
+    ]
+    # Paths beyond a record go on from its ends, so those are asked for in their place.
+    inside = [
+        pad(query, (0, 1), value=max(start, float(query.min())))
+        .clamp(series.start, series.end)
+        .unique(return_inverse=True)
+        for series, query, start in zip(records, queries, starts, strict=True)
+    ]
+    chains = states.smoothed(records, [own for own, _ in inside])
+    results = []
+    for series, start, query, (_, place), chain in zip(records, starts, queries, inside, chains, strict=True):
+        if series.start < start:
+            chain = with_plausible_past(system, series, chain, int(place[-1]))
+        place = place[:-1]
+        mean, covariance = stacks.take(chain.mean, place), stacks.take(chain.covariance, place)
+        early, late, lost = (
+            query < series.start,
+            query > series.end,
+            torch.zeros(count, dtype=torch.bool, device=query.device),
+        )
+        result = States(lost, None, (mean, covariance), (chain, place))
+        if early.any() or late.any():
+            require_room_for_paths(count, len(query), system.size + system.observations.obs_dim)
+            drawn = draw_chain(chain, mirrored_normal(chain.mean.shape, count, generator).transpose(1, 2))
+            paths = drawn[:, place]
+            if early.any():
+                own, where = query[early].unique(return_inverse=True)
+                past = backward_paths(system, series, drawn[:, 0], own, generator)
+                paths[:, early], mean[:, early], covariance[..., early] = (
+                    past[0][:, where],
+                    past[1][:, where],
+                    past[2][..., where],
+                )
+            if late.any():
+                future = future_of(system, series, query[late], Plan())
+                [ahead] = simulate_paths(system, [future], drawn[:, -1:], [query[late]], generator, states.progress)
+                paths[:, late], mean[:, late], lost = ahead.states, ahead.states.mean(-1), ~ahead.diverged.isnan()
+                deviations = ahead.states - mean[:, late, None]
+                covariance[..., late] = (deviations[:, None] * deviations).mean(-1)
+            result = States(lost, paths, (mean, covariance))
+        known = Known.of(series, system.reader.layout.lookback)
+        about = setting(system, known, query, series.value_names, noise_at(system, series, query))
+        results.append(Prediction(system, about, result, next_seed(generator)))
+    return results

@@ -7,25 +7,32 @@ import os
 import uuid
 import zipfile
 from collections.abc import Callable
+from dataclasses import asdict
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import torch
 from gpytorch.priors import Prior
 from torch import Tensor, nn
 
+from ..data.periods import Period
+from ..data.scaling import Scaling
 from ..drift.gp_drift import without_caches
+from ..drift.strategies import inducing_points
+from ..marginals.smoothing import SmoothingMarginal
 from .architecture import build, describe, obstacle
+from .extensions import Extensions
+from .form import Candidate, Candidates, form_from
+from .initial import InitialState
 from .rollback import restored_on_failure
 
-if TYPE_CHECKING:
-    from .gpsde import GPSDE
+Model = Any  # a GPSDE, whose methods call this module
 
-_FORMAT, _VERSION = "gpytorch_sde.GPSDE", 1
+_FORMAT, _VERSION = "gpytorch_sde.GPSDE", 2
 _PARTS = ("drift", "marginal", "likelihood", "emission", "diffusion_module")
-_FIXED = ("initial_module", "scaling", "response")  # the same in every model of given sizes
+_FIXED = ("initial_module", "scaling", "extensions", "response")  # which the sizes and the extensions decide
 _SIZES = ("state_dim", "control_dim", "obs_dim")
-_SETTINGS = ("interpolation", "value_names", "control_names", "clock_time", "history", "stop_reason")
+_SETTINGS = ("interpolation", "value_names", "control_names", "impulse_names", "clock_time", "history", "stop_reason")
 _DTYPES = {"float32": torch.float32, "float64": torch.float64}
 
 
@@ -40,7 +47,7 @@ def _plain(value: Any) -> Any:
     return value.tolist() if hasattr(value, "tolist") else value
 
 
-def _contents(model: GPSDE) -> dict[str, Any]:
+def _contents(model: Model) -> dict[str, Any]:
     parts = {name: getattr(model, name) for name in _PARTS}
     own = {name: reason for name, part in parts.items() if (reason := obstacle(part, name))}
     if type(model).__module__ != f"{__package__}.gpsde":
@@ -54,6 +61,12 @@ def _contents(model: GPSDE) -> dict[str, Any]:
             "dtype": str(model.response.dtype).removeprefix("torch."),
             "sizes": {name: getattr(model, name) for name in _SIZES},
             "settings": {name: getattr(model, name) for name in _SETTINGS},
+            "extensions": model.extensions.arguments(),
+            "form": None if model.form is None else asdict(model.form),
+            "candidates": [asdict(candidate) for candidate in model.candidates],
+            "jitter": {
+                name: part._jitter_val for name, part in model.drift.named_modules() if hasattr(part, "_jitter_val")
+            },
             "layout": {name: describe(part, name) for name, part in parts.items()},
             "own": own,
             "frozen": [name for name, value in model.named_parameters() if not value.requires_grad],
@@ -62,7 +75,7 @@ def _contents(model: GPSDE) -> dict[str, Any]:
     )
 
 
-def save(model: GPSDE, path: str | os.PathLike[str]) -> None:
+def save(model: Model, path: str | os.PathLike[str]) -> None:
     target, buffer = Path(os.path.realpath(path)), io.BytesIO()
     if target.is_dir() or not target.parent.is_dir():
         error = IsADirectoryError if target.is_dir() else FileNotFoundError
@@ -105,12 +118,21 @@ def _read(path: str | os.PathLike[str]) -> dict[str, Any]:
         raise ValueError(foreign) from error
     if not isinstance(contents, dict) or contents.get("format") != _FORMAT:
         raise ValueError(foreign)
-    if contents.get("version") != _VERSION:
+    if contents.get("version") not in (1, _VERSION):
         raise ValueError(
-            f"{label} has format version {contents.get('version')}, and this gpytorch_sde reads version "
-            f"{_VERSION}. Upgrade gpytorch_sde."
+            f"{label} has format version {contents.get('version')}, and this gpytorch_sde reads versions up "
+            f"to {_VERSION}. Upgrade gpytorch_sde."
         )
     return contents
+
+
+def _from_format_1(contents: dict[str, Any]) -> dict[str, Any]:
+    """The same model in format 2, which only adds parts that such a model does not use."""
+    if (marginal := contents["layout"]["marginal"].get("marginal", {})).get("kind") == "time_aware_marginal":
+        marginal["options"]["covariance"] = "diagonal"
+    contents["settings"]["impulse_names"] = None
+    extensions = {"control_dim": contents["sizes"]["control_dim"], "periods": []}
+    return {**contents, "extensions": extensions, "form": None, "candidates": [], "jitter": {}}
 
 
 def _shapes(state: dict[str, Any], prefix: str) -> dict[str, Any]:
@@ -130,19 +152,36 @@ def _difference(part: nn.Module, name: str, contents: dict[str, Any]) -> str | N
     return None
 
 
-def _assemble(cls: Callable[..., GPSDE], contents: dict[str, Any]) -> GPSDE:
+def _assemble(cls: Callable[..., Model], contents: dict[str, Any]) -> Model:
     parts = {name: build(contents["layout"][name], name) for name in _PARTS}
     for name, part in parts.items():
         _adopt(part, contents["state"], f"{name}.")
-    model = cls(parts["drift"], parts["marginal"], parts["likelihood"], emission=parts["emission"])
-    model.diffusion_module = parts["diffusion_module"]  # type: ignore[assignment]
+    # The constructor would count all the drift's further inputs as controls, and resize an encoder for them.
+    model = cls(
+        parts["drift"], SmoothingMarginal(contents["sizes"]["obs_dim"]), parts["likelihood"], emission=parts["emission"]
+    )
+    model.marginal, model.diffusion_module = parts["marginal"], parts["diffusion_module"]
     return model
 
 
-def _match(model: GPSDE, contents: dict[str, Any]) -> None:
+def _extend(model: Model, contents: dict[str, Any]) -> None:
+    """Give the model the saved extensions, and the parts whose sizes follow from them."""
+    arguments, device = contents["extensions"], model.response.device
+    periods = [Period(*period) for period in arguments["periods"]]
+    model.extensions = Extensions(model.state_dim, model.obs_dim, **{**arguments, "periods": periods}).to(device)
+    model.extensions.copies = contents["state"].get("extensions.copies")
+    model.control_dim = arguments["control_dim"]
+    model.scaling = Scaling(model.obs_dim, model.state_dim, model.control_dim).to(device)
+    model.initial_module = InitialState(model.state_dim, True, model.extensions.record_effects).to(device)
+
+
+def _match(model: Model, contents: dict[str, Any]) -> None:
     """Check the user's parts of ``model`` against the file, and replace built-in ones that differ."""
     remedy = "Build it like the model that was saved."
     sizes = {name: getattr(model, name) for name in _SIZES}
+    inputs = [tensor.size(-1) for name, tensor in contents["state"].items() if name.endswith("inducing_points")]
+    if inducing_points(model.drift).size(-1) in inputs:  # whether those are controls or not, the file tells
+        sizes["control_dim"] = contents["sizes"]["control_dim"]
     if sizes != contents["sizes"]:
         raise ValueError(f"The saved model has {contents['sizes']}, but into= has {sizes}. {remedy}")
     for name in _PARTS:
@@ -162,7 +201,8 @@ def _adopt(module: nn.Module, state: dict[str, Any], prefix: str = "") -> None:
             tensor.grad, tensor.data = None, state[name].to(tensor.device, copy=True)
 
 
-def _fill(model: GPSDE, contents: dict[str, Any]) -> None:
+def _fill(model: Model, contents: dict[str, Any]) -> None:
+    _extend(model, contents)
     without_caches(model)
     model.to(_DTYPES[contents["dtype"]])
     state, own = contents["state"], model.state_dict(keep_vars=True)
@@ -181,17 +221,24 @@ def _fill(model: GPSDE, contents: dict[str, Any]) -> None:
         parameter.requires_grad_(name not in contents["frozen"])
     for name in _SETTINGS:
         setattr(model, name, contents["settings"][name])
+    for name, jitter in contents["jitter"].items():
+        model.drift.get_submodule(name).jitter_val = jitter
+    model.form = contents["form"] and form_from(contents["form"])
+    model.candidates = Candidates(
+        Candidate(**{**entry, "form": form_from(entry["form"])}) for entry in contents["candidates"]
+    )
 
 
 def _resized(own: Any, saved: Any) -> bool:
     return isinstance(own, nn.Parameter) and own.shape != saved.shape
 
 
-def load(cls: type[GPSDE], path: str | os.PathLike[str], into: GPSDE | None) -> GPSDE:
+def load(cls: type[Model], path: str | os.PathLike[str], into: Model | None) -> Model:
     if into is not None and not isinstance(into, cls):
         raise TypeError(f"into is a {type(into).__name__}. Give a {cls.__name__} that holds your modules.")
     contents = _read(path)
     try:
+        contents = _from_format_1(contents) if contents["version"] == 1 else contents
         if into is None and contents["own"]:
             raise ValueError(
                 f"The model in {str(path)!r} cannot be built from the file alone: "

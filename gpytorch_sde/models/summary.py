@@ -4,31 +4,31 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterable, Sequence
-from typing import TYPE_CHECKING
+from typing import Any
 
 import gpytorch
 import torch
 from torch import Tensor
 
-from ..drift.basis import DriftBasis, inducing_points
 from ..drift.features import OpaqueFeatures, SquaredExponentialFeatures
 from ..drift.means import AffineMean
+from ..drift.strategies import inducing_points
+from ..marginals.system import System
+from .predictor import predicting
 
-if TYPE_CHECKING:
-    from .gpsde import GPSDE
+Model = Any  # a GPSDE, whose methods call this module
 
 _MOST_NUMBERS = 8  # on one line; of more, only the range is shown
 
 
-def state_names(model: GPSDE) -> tuple[str, ...]:
-    """The channels' names if the states are observed directly, and else ``x0``, ``x1``, ..."""
-    if model.value_names and type(model.emission) is torch.nn.Identity:
-        return model.value_names
-    return tuple(f"x{d}" for d in range(model.state_dim))
-
-
-def _control_names(model: GPSDE) -> tuple[str, ...]:
-    return model.control_names or tuple(f"c{u}" for u in range(model.control_dim))
+def _input_names(system: System) -> list[str]:
+    """The drift's inputs after the states."""
+    reader, layout = system.reader, system.reader.layout
+    names = list(reader.control_names or (f"c{u}" for u in range(layout.control_dim)))
+    names += [f"{wave}({period})" for period in layout.periods for wave in ("sin", "cos")]
+    if layout.elapsed is not None:
+        names.append("elapsed")
+    return names + [f"effect{k}" for k in range(system.size - reader.state_dim)]
 
 
 def _numbers(values: Tensor, names: Sequence[str] | None = None) -> str:
@@ -61,7 +61,7 @@ def _parameters(module: torch.nn.Module) -> list[str]:
     return lines if len(lines) <= _MOST_NUMBERS else [f"  {len(lines)} tensors of parameters"]
 
 
-def _heading(model: GPSDE) -> list[str]:
+def _heading(model: Model) -> list[str]:
     def counted(count: int, noun: str, names: Sequence[str] | None = None) -> str:
         listed = f" ({', '.join(names)})" if names and count <= _MOST_NUMBERS else ""
         return f"{count} {noun}{'s' * (count != 1)}{listed}"
@@ -74,38 +74,68 @@ def _heading(model: GPSDE) -> list[str]:
     if model.stop_reason is not None and model.history:
         fit += f", bound {model.history[-1]['bound']:.6g}"
     clock = "; time in seconds" if model.clock_time else ""
-    return [f"GPSDE: {', '.join(sizes)}", f"{type(model.marginal).__name__}; {fit}{clock}"]
+    lines = [f"GPSDE: {', '.join(sizes)}", f"{type(model.marginal).__name__}; {fit}{clock}"]
+    if model.form is not None and model.candidates:
+        lines.append(f"form: {model.form}; of {len(model.candidates)} tried, {model.candidates[0].reason}")
+    if model.form is not None and model.form.predictor:
+        lines.append("It gave up evidence for better long forecasts: read it as a predictor more than as a law.")
+    return lines
 
 
-def _noise(model: GPSDE) -> list[str]:
-    lines = [f"diffusion per sqrt(time): {_numbers(model.diffusion.norm(dim=-1), state_names(model))}"]
+def _extensions(model: Model, system: System) -> list[str]:
+    reader, layout, lines = system.reader, system.reader.layout, []
+    controls = _input_names(system)[: layout.control_dim]
+    if reader.transform is not None:
+        kinds = ", ".join(kind or "none" for kind in reader.transform.kinds[:_MOST_NUMBERS])
+        lines.append(f"transform: {kinds}; the figures below are of the transformed values")
+    if layout.periods:
+        lines.append("periods: " + ", ".join(map(str, layout.periods)))
+    if layout.delay is not None:
+        lines.append(f"delay: {_numbers(model.delay, controls)}")
+    if layout.feedthrough:
+        lines.append(f"feedthrough: {_numbers(model.feedthrough)}")
+    if layout.impulse_dim:
+        lines.append(f"impulse gain: {_numbers(model.impulse_gain)}")
+    if system.size > reader.state_dim:
+        lines.append(f"record effects: {system.size - reader.state_dim}")
+    return lines
+
+
+def _noise(model: Model, system: System) -> list[str]:
+    lines = [f"diffusion per sqrt(time): {_numbers(model.diffusion.norm(dim=-1), system.reader.state_names)}"]
     if isinstance(model.likelihood, gpytorch.likelihoods.FixedNoiseGaussianLikelihood):
         return [*lines, "noise: known per observation"]
-    if model._observations().gaussian:
+    if system.observations.gaussian:
         return [*lines, f"noise stddev: {_numbers(model.noise.sqrt(), model.value_names)}"]
     return [*lines, f"likelihood: {type(model.likelihood).__name__}", *_parameters(model.likelihood)]
 
 
 def _time_scale(eigenvalue: complex) -> str:
     change = "no decay"
-    if eigenvalue.real:
+    if abs(eigenvalue.real) > 1e-9 * abs(eigenvalue):
         change = f"{'decay' if eigenvalue.real < 0 else 'growth'} {1 / abs(eigenvalue.real):.3g}"
     return change + (f" with period {2 * math.pi / eigenvalue.imag:.3g}" if eigenvalue.imag else "")
 
 
-def _linear_part(model: GPSDE, basis: DriftBasis) -> list[str]:
-    scaling, names = model.scaling, state_names(model)
-    slope = scaling.drift_unit[:, None] * basis.typical_jacobian() / scaling.states.scale
+def _linear_part(system: System) -> list[str]:
+    scaling, names = system.reader.scaling, system.reader.state_names
+    slope = (
+        scaling.drift_unit[:, None] * system.drift.typical_jacobian[: len(names), : len(names)] / scaling.states.scale
+    )
     lines = ["linear part (the drift's average slope where the data lie):"]
-    lines += _table([f"d{name}/dt" for name in names], names, slope)
+    slope = slope * (system.drift.typical_jacobian[: len(names), : len(names)].abs() > 1e-12)
+    if len(names) <= _MOST_NUMBERS:
+        lines += _table([f"d{name}/dt" for name in names], names, slope + 0.0)
     if slope.isfinite().all():
         values = sorted(torch.linalg.eigvals(slope).tolist(), key=lambda value: abs(value.real))
         lines.append("  time scales: " + "; ".join(_time_scale(value) for value in values if value.imag >= 0))
     return lines
 
 
-def _gp(model: GPSDE, basis: DriftBasis) -> list[str]:
-    scaling, features, names = model.scaling, basis.features, state_names(model)
+def _gp(model: Model, system: System) -> list[str]:
+    if system.affine:
+        return ["GP: none, the drift is affine"]
+    basis, scaling, features, names = system.drift, model.scaling, system.drift.features, system.reader.state_names
     rows, mean = [f"d{name}/dt" for name in names], getattr(model.drift, "mean_module", None)
     lines = []
     if isinstance(mean, torch.nn.Module) and not isinstance(mean, AffineMean) and (own := _parameters(mean)):
@@ -113,14 +143,16 @@ def _gp(model: GPSDE, basis: DriftBasis) -> list[str]:
     if isinstance(features, OpaqueFeatures):
         lines.append(f"GP: {type(model.drift).__name__}")
     else:
-        variance = features.covariances(features.inducing.double().flatten(0, -2))[2].mean(-1)
-        amplitude = (variance[:, None] * basis.mix.square()).sum(0).sqrt() * scaling.drift_unit
+        variance = features(features.inducing.double().flatten(0, -2).mT).variance.mean(-1)
+        amplitude = (variance[:, None] * basis.mix.square()).sum(0)[: len(names)].sqrt() * scaling.drift_unit
         if isinstance(features, SquaredExponentialFeatures) and len(features.lengthscale) in (1, len(rows)):
             unit = torch.cat([scaling.states.scale, scaling.controls.scale])
-            lengths = features.lengthscale[:, 0] * (torch.ones_like(unit) if scaling.user_drift else unit)
-            if features.num_latents == len(rows):
+            lengths = features.lengthscale[..., 0].expand(-1, features.inducing.size(-1)).clone()
+            if not scaling.user_drift:
+                lengths[:, : len(unit)] *= unit
+            if features.latents == len(rows):
                 table = torch.cat([amplitude[:, None], lengths.expand(len(rows), -1)], -1)
-                columns = ["amplitude", *names, *_control_names(model)]
+                columns = ["amplitude", *names, *_input_names(system)][: table.size(-1)]
                 return [*lines, "GP amplitude, and lengthscale in each input:", *_table(rows, columns, table)]
         lines.append(f"GP amplitude: {_numbers(amplitude, rows)}")
     for kernel in model.drift.modules():
@@ -129,12 +161,12 @@ def _gp(model: GPSDE, basis: DriftBasis) -> list[str]:
     return lines
 
 
-def summarize(model: GPSDE) -> str:
+def summarize(model: Model) -> str:
     """A few lines on what the model has learned, in the user's units."""
     title, *lines = _heading(model)
     try:
-        with model._predicting() as system, torch.no_grad():
-            lines += [*_noise(model), *_linear_part(model, system.drift), *_gp(model, system.drift)]
+        with predicting(model) as system, torch.no_grad():
+            lines += [*_extensions(model, system), *_noise(model, system), *_linear_part(system), *_gp(model, system)]
     except (RuntimeError, ValueError) as error:  # a model is often printed because something has gone wrong
         lines.append(f"The parameters cannot be evaluated: {error}")
     return "\n  ".join([title, *lines])

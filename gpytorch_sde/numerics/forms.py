@@ -9,35 +9,37 @@ from torch import Tensor
 
 
 class _Forms(torch.autograd.Function):
-    """Four products of size ``n x M x M`` in all, where autograd would take six."""
+    """Two products of size ``M x M x n`` beyond the whitening, where autograd would take four."""
 
     @staticmethod
-    def forward(ctx: Any, cross: Tensor, whiten: Tensor, weights: Tensor, matrix: Tensor) -> tuple[Tensor, Tensor]:
-        features = cross @ whiten
-        ctx.save_for_backward(features, whiten, weights, matrix)
-        return features @ weights, (features @ matrix).mul_(features).sum(-1)
+    def forward(
+        ctx: Any, cross: Tensor, whiten: Tensor, weights: Tensor, matrix: Tensor, features: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        slope = (whiten.mT @ matrix) @ features  # half the quadratic form's gradient in `cross`
+        ctx.save_for_backward(features, slope, whiten, weights, matrix)
+        return weights @ features, (slope * cross).sum(-2)
 
     @staticmethod
     @torch.autograd.function.once_differentiable
     def backward(ctx: Any, linear: Tensor, quadratic: Tensor) -> tuple[Tensor | None, ...]:
-        features, whiten, weights, matrix = ctx.saved_tensors
-        scaled, doubled = features * quadratic[..., None], matrix + matrix.mT
-        cross = (scaled @ (doubled @ whiten.mT)).baddbmm_(linear, (whiten @ weights).mT)
+        features, slope, whiten, weights, matrix = ctx.saved_tensors
+        cross = (slope * (2 * quadratic[:, None])).baddbmm_((weights @ whiten).mT, linear)
         if not any(ctx.needs_input_grad[1:]):
-            return cross, None, None, None
-        gram, projection = features.mT @ scaled, features.mT @ linear
-        return (
-            cross,
-            torch.linalg.solve_triangular(whiten.mT, gram @ doubled + projection @ weights.mT, upper=False),
-            projection,
-            gram,
-        )
+            return cross, None, None, None, None
+        gram, projection = (features * quadratic[:, None]) @ features.mT, linear @ features.mT
+        by_whiten = torch.linalg.solve(whiten.mT, 2 * matrix @ gram + weights.mT @ projection, left=False)
+        return cross, by_whiten, projection, gram, None
 
 
-def linear_and_quadratic(cross: Tensor, whiten: Tensor, weights: Tensor, matrix: Tensor) -> tuple[Tensor, Tensor]:
-    """With ``F = cross @ whiten``: ``F @ weights`` (``G x n x k``) and the diagonal of ``F @ matrix @ F'`` (``G x n``).
+def linear_and_quadratic(
+    cross: Tensor, whiten: Tensor, weights: Tensor, matrix: Tensor, features: Tensor
+) -> tuple[Tensor, Tensor]:
+    """With ``F = whiten @ cross``: ``weights @ F`` (``G x k x n``) and the diagonal of ``F' @ matrix @ F`` (``G x n``).
 
-    :param cross: ``G x n x M``.
-    :param whiten: Upper triangular and invertible (``G x M x M``).
+    :param cross: ``G x M x n``.
+    :param whiten: Invertible (``G x M x M``).
+    :param weights: ``G x k x M``.
+    :param matrix: Symmetric (``G x M x M``).
+    :param features: ``F``, which callers have at hand. Gradients go to ``cross`` and ``whiten`` instead.
     """
-    return _Forms.apply(cross, whiten, weights, matrix)
+    return _Forms.apply(cross, whiten, weights, matrix, features.detach())

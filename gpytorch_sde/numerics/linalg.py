@@ -1,4 +1,4 @@
-"""Operations on batches of small matrices."""
+"""Operations on matrices and on batches of them, in torch's own layout ``... x i x j``."""
 
 from __future__ import annotations
 
@@ -38,13 +38,6 @@ def positive_part(matrix: Tensor) -> Tensor:
     """The nearest positive semi-definite matrix to a symmetric one."""
     values, vectors = torch.linalg.eigh(matrix)
     return (vectors * values.clamp_min(0).unsqueeze(-2)) @ vectors.mT
-
-
-def spectral_radius(matrix: Tensor) -> Tensor:
-    """An upper estimate of the largest eigenvalue's modulus, from the norm of the sixteenth power."""
-    norm = torch.linalg.matrix_norm(matrix).clamp_min(torch.finfo(matrix.dtype).tiny)
-    power = torch.linalg.matrix_power(matrix / norm[..., None, None], 16)
-    return norm * torch.linalg.matrix_norm(power) ** (1 / 16)
 
 
 def sum_by(index: Tensor, values: Tensor, size: int) -> Tensor:
@@ -91,3 +84,23 @@ class _Lyapunov(torch.autograd.Function):
 def solve_lyapunov(matrix: Tensor, rhs: Tensor) -> Tensor:
     """Solve ``X S + S X = R`` for a positive definite ``S`` (``... x D x D``)."""
     return _Lyapunov.apply(matrix, rhs)
+
+
+class _SymmetricRoot(torch.autograd.Function):
+    """The gradient is a Lyapunov solve, which is finite at repeated eigenvalues."""
+
+    @staticmethod
+    def forward(ctx: Any, matrix: Tensor) -> Tensor:
+        values, vectors = torch.linalg.eigh(matrix)
+        values = values.clamp_min(1e-15 * values[..., -1:]).sqrt()
+        ctx.save_for_backward(values, vectors)
+        return (vectors * values.unsqueeze(-2)) @ vectors.mT
+
+    @staticmethod
+    def backward(ctx: Any, gradient: Tensor) -> Tensor:
+        return _Lyapunov._solve(*ctx.saved_tensors, symmetrize(gradient))
+
+
+def symmetric_root(matrix: Tensor) -> Tensor:
+    """The symmetric ``S`` with ``S S`` equal to a positive definite matrix."""
+    return _SymmetricRoot.apply(matrix)

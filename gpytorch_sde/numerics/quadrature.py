@@ -11,7 +11,7 @@ import torch
 from numpy.polynomial import hermite_e, legendre
 from torch import Tensor
 
-from .linalg import invert_lower
+from .stacks import lower_triangle, mm, root_and_inverse, sandwich, t
 
 Rule = tuple[Tensor, Tensor]
 
@@ -34,15 +34,17 @@ def gauss_hermite(size: int, like: Tensor) -> Rule:
     return _like(_hermite(size), like)
 
 
-def cubature(dim: int, like: Tensor) -> Rule:
+def cubature(dim: int, like: Tensor, coarse: bool = False) -> Rule:
     """Points (``C x D``) and weights for a standard normal vector.
 
     The rule has degree 9 in one dimension, 5 in two, and 3 in more, where it takes ``2 D`` points.
+
+    :param coarse: Use the rule of degree 3 in any dimension.
     """
-    if dim == 1:
+    if dim == 1 and not coarse:
         points, weights = gauss_hermite(5, like)
         return points[:, None], weights
-    if dim == 2:
+    if dim == 2 and not coarse:
         angles = np.arange(6) * math.pi / 3
         hexagon = 2 * np.stack([np.cos(angles), np.sin(angles)], -1)
         return _like((np.concatenate([hexagon, np.zeros((1, 2))]), np.array([1.0] * 6 + [6.0])), like)
@@ -50,43 +52,45 @@ def cubature(dim: int, like: Tensor) -> Rule:
 
 
 class SigmaPoints:
-    """Cubature points (``... x C x D``) of Gaussians with means ``... x D``."""
+    """``C`` cubature points (``D x C x n``) for each of a stack of Gaussians (``D x n`` and ``D x D x n``)."""
 
-    def __init__(self, mean: Tensor, covariance: Tensor) -> None:
-        self.unit, self.weights = cubature(mean.size(-1), mean)
-        self.root = torch.linalg.cholesky(covariance)
-        self.whiten = invert_lower(self.root)
-        self.points = mean.unsqueeze(-2) + self.spread(self.root)
+    def __init__(self, mean: Tensor, covariance: Tensor, coarse: bool = False) -> None:
+        self.unit, self.weights = cubature(len(mean), mean, coarse)
+        self.root, self.whiten = root_and_inverse(covariance)
+        self.points = mean[:, None] + self.spread(self.root)
+        self._moments = self.weights * torch.nn.functional.pad(self.unit.mT, (0, 0, 1, 0), value=1.0)
 
     def shifted(self, offset: Tensor) -> SigmaPoints:
         """The points of the same Gaussians with ``offset`` added to their means."""
         other = copy.copy(self)
-        other.points = self.points + offset.unsqueeze(-2)
+        other.points = self.points + offset[:, None]
         return other
 
     def spread(self, matrix: Tensor) -> Tensor:
-        """``matrix`` times each unit point."""
-        return (matrix @ self.unit.mT).mT
+        """A ``P x D x n`` stack times each unit point (``P x C x n``)."""
+        return self.unit.expand(len(matrix), -1, -1).bmm(matrix.contiguous())
 
-    def average(self, values: Tensor) -> Tensor:
-        """The expectation of a function from its values (``... x C x P``)."""
-        return values.mT @ self.weights
+    def project(self, values: Tensor) -> tuple[Tensor, Tensor]:
+        """From a function's values (``P x C x n``): its expectation, and its expected Jacobian in the unit points.
 
-    def slope(self, values: Tensor) -> Tensor:
-        """The expected Jacobian with respect to the unit points (``... x P x D``), by Stein's lemma."""
-        return values.mT @ (self.weights[:, None] * self.unit)
+        The second (``P x D x n``) is the expectation of the function times the unit point, by Stein's lemma.
+        """
+        both = self._moments.expand(len(values), -1, -1).bmm(values)
+        return both[:, 0], both[:, 1:]
 
     def linearize(self, values: Tensor) -> tuple[Tensor, Tensor]:
         """The expected value and Jacobian: the best linear approximation under each Gaussian."""
-        return self.average(values), self.slope(values) @ self.whiten
+        average, slope = self.project(values)
+        return average, mm(slope, self.whiten)
 
     def pull_back(self, gradients: Tensor) -> tuple[Tensor, Tensor]:
         """From a function's gradients at the points, those of its expectation.
 
         :return: The gradient with respect to the mean, and twice that with respect to the covariance.
         """
-        lower = (self.root.mT @ self.slope(gradients)).tril()
-        return self.average(gradients), self.whiten.mT @ (lower + lower.tril(-1).mT) @ self.whiten
+        average, slope = self.project(gradients)
+        product = mm(t(self.root), slope)
+        return average, sandwich(t(self.whiten), lower_triangle(product) + t(lower_triangle(product, -1)))
 
 
 def lobatto_points(degree: int, like: Tensor) -> Tensor:
@@ -100,3 +104,9 @@ def lagrange_basis(degree: int, fractions: Tensor) -> tuple[Tensor, Tensor]:
     coefficients = torch.linalg.inv((2 * lobatto_points(degree, fractions)[:, None] - 1) ** powers)
     centred = 2 * fractions[..., None] - 1
     return centred**powers @ coefficients, 2 * powers * centred ** (powers - 1).clamp_min(0) @ coefficients
+
+
+def monomial_fit(degree: int, like: Tensor) -> tuple[Tensor, Tensor]:
+    """Points inside [0, 1], and the matrix that maps a polynomial's values there to its coefficients."""
+    points = gauss_legendre(degree + 1, like)[0]
+    return points, torch.linalg.inv(points[:, None] ** torch.arange(degree + 1).to(like))

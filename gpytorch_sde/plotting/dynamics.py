@@ -9,11 +9,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..analysis.arguments import check_level, check_model, one_control, state_box
+from ..analysis.arguments import check_level, check_model, check_one_setting, state_box
 from ..analysis.equilibria import FixedPoint, fixed_points
 from ..models.arguments import read_points
+from ..models.field import Conditions
 from ..models.gpsde import GPSDE
-from ..models.summary import state_names
 from .canvas import INK, array, axes, legend, position
 
 if TYPE_CHECKING:
@@ -64,13 +64,13 @@ def plot_drift(
     check_level(level)
     if model.state_dim != 1:
         raise ValueError(f"plot_drift needs one state, and the model has {model.state_dim}. Use plot_phase_portrait.")
-    points, box = fixed_points(model, controls, bounds=bounds), state_box(model, bounds)
+    points, box = fixed_points(model, controls, bounds=bounds), state_box(model.system(), bounds)
     grid = box[0] + (box[1] - box[0]) * torch.linspace(0, 1, _CURVE_POINTS).to(box)[:, None]
     drift = model.predict_drift(grid, controls)
     x, mean = array(grid[:, 0]), array(drift.mean[:, 0])
     half = array(torch.special.ndtri(box.new_tensor((1 + level) / 2)) * drift.stddev[:, 0])
 
-    ax, (name,) = axes(ax, (5.0, 3.6)), state_names(model)
+    ax, (name,) = axes(ax, (5.0, 3.6)), model.system().reader.state_names
     label = f"mean and {100 * level:g}% interval" if label is None else label
     (line,) = ax.plot(x, mean, color=color, label=label)
     ax.fill_between(x, mean - half, mean + half, color=line.get_color(), alpha=0.22, linewidth=0)
@@ -105,12 +105,12 @@ def plot_phase_portrait(
     check_model(model)
     if model.state_dim < 2:
         raise ValueError("A phase portrait needs two states, and the model has one. Use plot_drift.")
-    one_control(model, controls)
-    names, box = state_names(model), state_box(model, bounds)
+    check_one_setting(model.system(), Conditions(controls))
+    names, box = model.system().reader.state_names, state_box(model.system(), bounds)
     shown = [position(state, names, "states") for state in states]
     if len(shown) != 2 or shown[0] == shown[1]:
         raise ValueError(f"states={states!r} is not a plane. Give two different states.")
-    centre = box.mean(0) if through is None else read_points(model, through, model.state_dim, "through")
+    centre = box.mean(0) if through is None else read_points(through, model.state_dim, "through", names).to(box)
     if centre.dim() != 1:
         raise ValueError(f"through has shape {tuple(centre.shape)}. Give one state.")
     x, y = np.linspace(array(box[0, shown]), array(box[1, shown]), _GRID_POINTS).T

@@ -1,0 +1,229 @@
+"""Candidates with an affine drift: one form, from as many starts as it takes, or from a fitted neighbour."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from dataclasses import replace
+
+import torch
+
+from ..data.batch import Batch
+from ..likelihoods.gaussian import is_gaussian
+from ..likelihoods.observations import ObservationModel
+from ..marginals.base import Marginal
+from ..marginals.exact import ExactPosterior
+from ..marginals.inference import ORDER
+from ..marginals.knots import Knots
+from ..models.form import Form
+from ..models.gpsde import GPSDE
+from ..numerics.failures import FAILURES, logger, may_fail
+from .affine import Chunk
+from .build import Builder
+from .parameters import COARSE_NOISE
+from .problem import Fit, Problem, snapshot
+from .residuals import Residuals, likely_lags
+from .runs import (
+    LOOSE,
+    TIGHT,
+    affine_paths,
+    exact_chunks,
+    gaussian_rows,
+    has_exact_likelihood,
+    run_bound,
+    run_exact,
+    schwarz_penalty,
+)
+from .starts import free_starts, roughness, start_from, states_are_hidden
+from .subspace import Grid, resample, unexplained_variance
+
+_RACING_STEPS, _STEPS = 15, 40
+_SAME_OPTIMUM = 0.02  # nats per observed value
+_STARTS_FOR_A_NONLINEAR_EMISSION = 12
+_DELAY_HALVINGS = 4
+
+
+class AffineFitter:
+    """Fits stand-ins: models of a given form with the default drift and Gaussian noise. See :meth:`Builder.build`."""
+
+    def __init__(self, builder: Builder, problem: Problem, generator: torch.Generator) -> None:
+        self.builder, self.problem, self.generator = builder, problem, generator
+        self.span = problem.span / builder.survey.time_unit
+        given = builder.given
+        own_parts = any(
+            part is not None for part in (given.drift, given.likelihood, given.diffusion, given.linear_mean)
+        )
+        self.final = not own_parts and given.smoothing and builder.survey.batch.censored is None
+        self._chunks: dict[int, list[Chunk]] = {}
+        self._grids: dict[int, tuple[Batch, Grid]] = {}
+
+    def _true_observations(self, model: GPSDE) -> ObservationModel | None:
+        likelihood = self.builder.given.likelihood
+        if likelihood is None or is_gaussian(likelihood):
+            return None
+        true = ObservationModel(torch.nn.Identity(), likelihood, model.scaling, torch.float64)
+        true._user_likelihood = True
+        return true
+
+    def chunks(self, model: GPSDE) -> list[Chunk]:
+        batches = self.problem.batches(model)
+        if id(batches) not in self._chunks:
+            self._chunks[id(batches)] = exact_chunks(
+                batches, self._true_observations(model), self.builder.in_data_units
+            )
+        return self._chunks[id(batches)]
+
+    def grid(self, model: GPSDE) -> tuple[Batch, Grid]:
+        """All ranks' records with Gaussian values, as one batch and on an even grid."""
+        key = id(self.problem.batches(model))
+        if key not in self._grids:
+            with torch.no_grad():
+                batch = model.system().reader.read(self.problem.records)
+                rows = gaussian_rows(
+                    batch.select(batch.observed),
+                    batch.rows.record[batch.observed],
+                    self._true_observations(model),
+                    self.builder.in_data_units,
+                )
+                self._grids[key] = (
+                    batch,
+                    resample(replace(batch, values=batch.values.index_copy(0, batch.observed, rows.values))),
+                )
+        return self._grids[key]
+
+    def build(self, form: Form) -> GPSDE:
+        model = self.builder.build(
+            form,
+            stand_in=True,
+            marginal=self.builder.given.marginal
+            if self.final and isinstance(self.builder.given.marginal, Marginal)
+            else None,
+        )
+        floor = model.likelihood.raw_task_noises_constraint.lower_bound
+        if not self.builder.in_data_units:  # Stand-ins bring their own noise.
+            model.likelihood.requires_grad_(self.chunks(model)[0].rows.noise is None)
+        elif form.noise == "coarse" and model.likelihood.raw_task_noises.requires_grad:
+            floor.fill_(max(COARSE_NOISE, unexplained_variance(self.grid(model)[0].values, model.state_dim)))
+        return model
+
+    def run(
+        self, model: GPSDE, iterations: int, tolerance: float, history: tuple = (), held: tuple[str, ...] = ()
+    ) -> Fit:
+        """Optimise the model from where it is."""
+        problem = self.problem
+        if has_exact_likelihood(model):
+            fit = run_exact(problem, model, self.chunks(model), iterations, tolerance, held, history)
+        else:
+            assert model.form is not None
+            start = Fit(
+                model.form, model, {}, 0.0, schwarz_penalty(model, problem.count(model)), history, "", final=False
+            )
+            knots = [Knots.of(chunk.batch, ORDER).with_rows(chunk.rows) for chunk in self.chunks(model)]
+            fit = run_bound(
+                problem, start, affine_paths(problem, model, knots), "linear", iterations, tolerance, mean_only=True
+            )
+        return problem.keep(replace(fit, final=self.final))
+
+    def finished(self, fit: Fit) -> Fit:
+        """A candidate that was only run far enough to compare it, run to its optimum."""
+        with may_fail(f"finishing the affine fit of {fit.form}"):
+            return self.run(fit.open(), _STEPS, TIGHT, fit.history)
+        return fit
+
+    def from_starts(self, form: Form) -> Iterator[Fit]:
+        """Fits of a form with free states alone, the best first. It tries starts until two agree, and more if asked."""
+        model, found, failure = self.build(form), [], None
+        fresh, least = snapshot(model), 2 if states_are_hidden(model) else 1
+        least = least if model.system().observations.linear else _STARTS_FOR_A_NONLINEAR_EMISSION
+        for start in free_starts(model, *self.grid(model), self.generator):
+            model.load_state_dict(fresh)
+            try:
+                with torch.no_grad():
+                    start()
+                found.append(self.run(model, _RACING_STEPS, LOOSE))
+            except FAILURES as error:
+                logger.info("Gave up a start of %s after a numerical failure: %s", form, error)
+                failure = error
+                continue
+            found.sort(key=lambda fit: -fit.bound)
+            if len(found) >= least and (
+                least == 1 or found[0].bound - found[1].bound < _SAME_OPTIMUM * self.problem.count(model)
+            ):
+                least, failure = 1, None
+                yield found.pop(0)
+        if failure is not None and not found and least > 1:
+            raise failure
+        yield from found
+
+    def fresh(self, form: Form) -> Fit:
+        """The best fit of a form, without help from any other."""
+        if not form.components:
+            for fit in self.from_starts(form):
+                return self.finished(fit)
+            raise torch.linalg.LinAlgError(f"No start of {form} gave a finite likelihood.")
+        model = self.build(form)
+        start_from(model, None, self.span, roughness(self.grid(model)[1]).sqrt())
+        return self.run(model, _STEPS, TIGHT)
+
+    def like(self, parent: Fit, form: Form, frequency: float = 1.0, iterations: int = _STEPS) -> Fit:
+        """A fit of a form that starts with all that it has in common with the parent."""
+        new_states = form.components != parent.form.components
+        steps = (
+            self.residuals(parent).typical_error if new_states else torch.ones_like(parent.model.scaling.values.scale)
+        )
+        model = self.build(form)
+        start_from(model, parent.open(), self.span, steps, frequency)
+        return self.run(model, iterations, TIGHT)
+
+    @torch.no_grad()
+    def residuals(self, fit: Fit) -> Residuals:
+        """The one-step errors of all ranks' records, which are the same on each."""
+        model = fit.open()
+        system, (batch, _) = model.system(), self.grid(model)
+        [chunk] = exact_chunks([batch], self._true_observations(model), self.builder.in_data_units)
+        kalman = ExactPosterior(system, batch, chunk.grid, chunk.rows).kalman
+        return Residuals.of(system, batch, chunk.rows, kalman, chunk.grid.row_step)
+
+    def with_learned_delay(self, parent: Fit, controls: list[int]) -> Fit:
+        """The parent with the dead times of these controls searched for, from where a regression finds them."""
+        unit = self.builder.survey.time_unit
+        grid = self.grid(self.build(replace(parent.form, delay=())) if any(parent.form.delay) else parent.open())[1]
+        lags = likely_lags(grid, parent.model.control_dim)
+        given = parent.form.delay or (0.0,) * parent.model.control_dim
+        best = parent
+        guess = tuple(unit * lags[control][0] if control in controls else own for control, own in enumerate(given))
+        if guess != given:
+            best = max(
+                best,
+                self.fresh(replace(parent.form, delay=guess))
+                if not parent.form.components
+                else self.like(parent, replace(parent.form, delay=guess)),
+                key=lambda fit: fit.bound,
+            )
+        for control in controls:
+            best = self._refine_delay(best, control, unit * grid.step)
+        best = self.finished(best)
+        return replace(best, occam=best.occam + len(controls) * (0.5 * math.log(self.problem.count(best.model)) + 1))
+
+    def _refine_delay(self, best: Fit, control: int, step: float) -> Fit:
+        """A pattern search: move by a step while that gains, and then halve it."""
+        seen = set()
+        for _ in range(_DELAY_HALVINGS):
+            moved = True
+            while moved:
+                moved, delays = False, list(best.form.delay or (0.0,) * best.model.control_dim)
+                seen.add(round(delays[control] / step * 2**_DELAY_HALVINGS) * step)
+                for delay in (delays[control] + step, delays[control] - step):
+                    key = round(delay / step * 2**_DELAY_HALVINGS) * step
+                    if delay < -1e-9 * step or delay > self.problem.span / 2 or key in seen:
+                        continue
+                    seen.add(key)
+                    with may_fail("a step of the search for a delay"):
+                        own = (*delays[:control], max(delay, 0.0), *delays[control + 1 :])
+                        if (
+                            trial := self.like(best, replace(best.form, delay=own), iterations=4)
+                        ).bound > best.bound + 0.1:
+                            best, moved = trial, True
+                            break
+            step /= 2
+        return best

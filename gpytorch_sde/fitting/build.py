@@ -1,0 +1,262 @@
+"""From a form to an untrained model: its units, and the parts that the user did not give."""
+
+from __future__ import annotations
+
+import copy
+import math
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any
+
+import torch
+from gpytorch.constraints import GreaterThan
+from gpytorch.likelihoods import Likelihood, MultitaskGaussianLikelihood
+from gpytorch.priors import NormalPrior
+from torch import Tensor
+
+from ..data.noise import mean_variance
+from ..data.series import TimeSeries
+from ..drift.gp_drift import GPDrift, squared_exponential
+from ..drift.inducing import spread
+from ..drift.means import AffineMean
+from ..drift.strategies import inducing_points
+from ..likelihoods.conditional import is_location_family
+from ..likelihoods.gaussian import is_gaussian
+from ..marginals import Marginal, SmoothingMarginal
+from ..models.architecture import PriorTarget
+from ..models.diffusion import Diffusion, as_diffusion
+from ..models.extensions import read_periods
+from ..models.form import Form
+from ..models.gains import read_gain
+from ..models.gpsde import GPSDE
+from ..models.parts import as_emission, drift_shape, linear_emission
+from ..numerics.memory import require_memory
+from .components import emission_matrix
+from .options import Given, names_of
+from .units import Survey
+
+NOISE_FLOOR = 1e-8  # of a channel's variance
+NO_GP = 1e-30  # the output scale of a GP that is switched off
+LINEAR_PRIOR_SCALE = 2.0  # per typical gap between observations
+
+_LENGTHSCALE_PRIOR = math.log(2.0), 1.5  # of the logarithm, for standardised inputs
+_MOST_SEPARATE_KERNELS = 2
+
+
+def default_drift(state_dim: int, input_dim: int, num_inducing: int, like: Tensor) -> GPDrift:
+    """An affine mean, plus a GP that is switched off. Three states or more share their lengthscales and features."""
+    points = 4 * torch.quasirandom.SobolEngine(input_dim).draw(num_inducing).to(like) - 2
+    kernel = squared_exponential(points, state_dim, shared=state_dim > _MOST_SEPARATE_KERNELS)
+    kernel.outputscale = like.new_tensor(NO_GP)
+    kernel.base_kernel.register_prior(
+        "lengthscale_prior", NormalPrior(*_LENGTHSCALE_PRIOR), PriorTarget("raw_lengthscale")
+    )
+    return GPDrift(
+        points, state_dim, mean_module=AffineMean(input_dim, state_dim, LINEAR_PRIOR_SCALE), covar_module=kernel
+    )
+
+
+def default_likelihood(obs_dim: int) -> MultitaskGaussianLikelihood:
+    floor = GreaterThan(NOISE_FLOOR, transform=torch.exp, inv_transform=torch.log)
+    likelihood = MultitaskGaussianLikelihood(obs_dim, has_global_noise=False, noise_constraint=floor).double()
+    likelihood.task_noises = torch.full((obs_dim,), 0.1, dtype=torch.float64)
+    return likelihood
+
+
+def adds_noise(likelihood: Likelihood | None, values: Tensor) -> bool:
+    """Whether the likelihood adds noise to the emission. One for counts, say, takes a log rate instead."""
+    if likelihood is None or is_gaussian(likelihood):
+        return True
+    rows = values.where(~values.isnan(), values.nanmedian(0).values.nan_to_num())
+    return is_location_family(likelihood, rows[:: 1 + len(rows) // 8])
+
+
+class Builder:
+    """Builds float64 models for one set of records. The user's modules are shared among them, and not copied."""
+
+    def __init__(self, records: Sequence[TimeSeries], given: Given) -> None:
+        self.records, self.given, self.survey = records, given, Survey(records)
+        self.like, self.channels = self.survey.values, records[0].obs_dim
+        for module in (given.drift, given.likelihood, given.emission):
+            if isinstance(module, torch.nn.Module):
+                module.to(self.like)
+        self.periods = read_periods(given.periods, records[0].axis.kind != "number")
+        self.impulse_dim = max(record.impulse_dim for record in records)
+        self._value_units: dict[tuple[str | None, ...], tuple[Tensor, Tensor, Tensor | None]] = {}
+
+    @cached_property
+    def in_data_units(self) -> bool:
+        return adds_noise(self.given.likelihood, self.survey.values)
+
+    @cached_property
+    def extra_inputs(self) -> bool:
+        """Whether the drift can read periods and record effects."""
+        return self.given.drift is None or drift_shape(self.given.drift)[1] > self.records[0].control_dim
+
+    def _emission(self, form: Form, dim: int) -> Any:
+        if self.given.emission is not None:
+            return as_emission(self.given.emission, dim)
+        if dim == self.channels and not form.components:
+            return None
+        return linear_emission(emission_matrix(form, self.channels).to(self.like), learn=True)
+
+    def build(self, form: Form, stand_in: bool = False, marginal: Marginal | None = None) -> GPSDE:
+        """An untrained model of this form, in standardised units. Its diffusion is learned even if one was given.
+
+        :param stand_in: Use the default drift and Gaussian noise in the place of the user's, so that
+            the exact likelihood can find a start for them.
+        """
+        given, dim, controls = self.given, form.state_dim(self.channels), self.records[0].control_dim
+        inputs = dim + controls + self.extra_inputs * (2 * len(self.periods) + form.elapsed_time + form.record_effects)
+        size = (given.num_inducing or 32) if given.drift is None else inducing_points(given.drift).size(-2)
+        require_memory(
+            8 * 12 * (dim * (size + dim + inputs)) ** 2,
+            f"Fitting {dim} states with {size} inducing points",
+            "Lower state_dim or the number of inducing points.",
+        )
+        drift, likelihood = (None, None) if stand_in else (given.drift, given.likelihood)
+        gain = None
+        if self.impulse_dim:
+            meaning = "a row for each state and a column for each kind of impulse"
+            gain = read_gain(
+                True if given.impulse_gain is None else given.impulse_gain,
+                dim,
+                self.impulse_dim,
+                "impulse_gain",
+                meaning,
+            )
+        model = GPSDE(
+            default_drift(dim, inputs, size, self.like) if drift is None else drift,
+            marginal or SmoothingMarginal(self.channels, dim),
+            default_likelihood(self.channels) if likelihood is None else likelihood,
+            emission=self._emission(form, dim),
+            interpolation=given.interpolation or "hold",
+            transform=form.transform or None,
+            impulse_gain=gain,
+            feedthrough=form.feedthrough and (True if given.feedthrough is None else given.feedthrough),
+            delay=form.delay or None,
+            periods=self.periods,
+            harmonics=form.harmonics,
+            elapsed_time=form.elapsed_time,
+            record_effects=form.record_effects,
+            control_dim=controls,
+        )
+        model.form, model.clock_time = form, self.records[0].axis.kind != "number"
+        model.value_names, model.control_names, model.impulse_names = (
+            names_of(self.records, kind) for kind in ("value", "control", "impulse")
+        )
+        model.scaling.user_drift.fill_(drift is not None)
+        model.scaling.user_emission.fill_(given.emission is not None)
+        model.scaling.user_likelihood.fill_(likelihood is not None)
+        with torch.no_grad():
+            self._set_units(model, form)
+            self._set_given_values(model, form, stand_in)
+        return model
+
+    def _set_units(self, model: GPSDE, form: Form) -> None:
+        scaling, extensions, survey = model.scaling, model.extensions, self.survey
+        if extensions.transform is not None:
+            extensions.transform.place(survey.values)
+        if form.transform not in self._value_units:
+            system = model.system()
+            for index, record in enumerate(self.records):
+                system.check(record, index)
+            heavy_tails = self.given.likelihood is not None and not is_gaussian(self.given.likelihood)
+            self._value_units[form.transform] = survey.value_units(extensions.transform, heavy_tails)
+        if self.in_data_units:
+            shift, scale, extensions.copies = self._value_units[form.transform]
+            scaling.values.set(shift, scale)
+        set_input_units(model, survey)
+        set_state_units(model, self.given.drift)
+
+    def given_diffusion(self, model: GPSDE) -> Diffusion:
+        root, unit = as_diffusion(self.given.diffusion, model.state_dim).to(self.like), model.scaling.diffusion_unit
+        return Diffusion(root / (unit if root.dim() == 2 else unit[:, 0]), model.state_dim, learn=False)
+
+    @staticmethod
+    def sharing(model: GPSDE, **parts: torch.nn.Module) -> GPSDE:
+        """A model that shares all its modules with another, except for the given ones."""
+        other = copy.copy(model)
+        other._modules, other._buffers = {**model._modules, **parts}, dict(model._buffers)
+        return other
+
+    def _set_given_values(self, model: GPSDE, form: Form, stand_in: bool) -> None:
+        given, dim, scaling, extensions = self.given, model.state_dim, model.scaling, model.extensions
+        meaningless = form.free not in (0, self.channels) and not {"emission", "drift", "diffusion"} & set(given.names)
+        if form.correlated or meaningless:
+            # States with no given meaning have no reason to receive independent noise.
+            model.diffusion_module = Diffusion(0.3 * torch.eye(dim).to(self.like), dim, learn=True)
+        if given.initial_distribution is not None:
+            model.initial_distribution = given.initial_distribution
+            model.initial_module.requires_grad_(False)
+        if not scaling.user_likelihood and (given.noise is not None or self.survey.batch.noise is not None):
+            self._fix_noise(model)
+        if given.linear_mean is not None and not stand_in:
+            _fix_linear_mean(model, given.linear_mean)
+        if extensions.impulse_gain is not None:
+            extensions.impulse_gain.weights.mul_(extensions.layout.impulse_scale / scaling.states.scale[:, None])
+        if form.feedthrough and extensions.offsets is not None:
+            extensions.offsets.weights[:, : model.control_dim] *= scaling.controls.scale / scaling.values.scale[:, None]
+
+    def _fix_noise(self, model: GPSDE) -> None:
+        scale, batch = model.scaling.values.scale, self.survey.batch
+        if batch.noise is not None:
+            known = model.system().reader.known_noise(batch.values, batch.noise)
+            variance = mean_variance(known, batch.values).nan_to_num(1.0)
+        else:
+            variance = torch.as_tensor(self.given.noise, dtype=torch.float64).to(scale)
+            if variance.shape not in ((), (1,), scale.shape) or not ((variance > 0) & variance.isfinite()).all():
+                raise ValueError(
+                    f"noise={variance.tolist()} is not a positive variance, or one for each of the {len(scale)} "
+                    "channels. For correlated noise, pass a MultitaskGaussianLikelihood."
+                )
+            variance = variance / scale.square()
+        model.likelihood.raw_task_noises_constraint.lower_bound.zero_()
+        model.likelihood.task_noises = variance
+        model.likelihood.requires_grad_(False)
+
+
+def set_input_units(model: GPSDE, survey: Survey) -> None:
+    """The units of time, controls, impulses and elapsed time."""
+    scaling, layout = model.scaling, model.extensions.layout
+    scaling.time.set(0.0, survey.time_unit)
+    if model.control_dim:
+        scaling.controls.set(*survey.control_units)
+    if layout.impulse_scale is not None:
+        layout.impulse_scale.copy_(survey.impulse_scale)
+    if layout.elapsed is not None:
+        layout.elapsed.set(*survey.elapsed_units)
+
+
+def set_state_units(model: GPSDE, users_drift: Any) -> None:
+    """Units in which the states are of about unit size, as far as the given parts and the values' units tell."""
+    scaling = model.scaling
+    if users_drift is not None:
+        points = inducing_points(users_drift).detach().flatten(0, -2)[:, : model.state_dim]
+        scaling.states.set(points.mean(0), spread(points))
+    if type(model.emission) is torch.nn.Identity:
+        scaling.states.set(scaling.values.shift, scaling.values.scale)
+    elif scaling.user_emission and (observations := model.system().observations).linear:
+        matrix, offset = observations.affine()
+        matrix = matrix[:, : model.state_dim]
+        gain = matrix.norm(dim=0)
+        seen = gain > 0
+        scale = 1 / gain.where(seen, 1.0 if users_drift is not None else gain[seen].log().mean().exp())
+        shift = -scale * (torch.linalg.pinv(matrix * scale) @ offset[:, 0])
+        scaling.states.set(scaling.states.to_user(shift), scaling.states.scale * scale)
+
+
+def _fix_linear_mean(model: GPSDE, linear_mean: Any) -> None:
+    scaling, weights = model.scaling, model.drift.mean_module.weights
+    matrix = torch.atleast_2d(torch.as_tensor(linear_mean, dtype=torch.float64)).to(weights)
+    rows, columns = model.state_dim, model.state_dim + model.control_dim
+    if matrix.shape not in ((rows, columns), (rows, columns + 1)) or not matrix.isfinite().all():
+        raise ValueError(
+            f"linear_mean has shape {tuple(matrix.shape)} or is not finite. Give a {rows} x {columns} matrix "
+            "that multiplies the states and then the controls, with one more column for a constant."
+        )
+    slope, constant = matrix[:, :columns], matrix[:, columns:].sum(-1)
+    shift, scale = (torch.cat([getattr(scaling.states, k), getattr(scaling.controls, k)]) for k in ("shift", "scale"))
+    weights.requires_grad_(False)
+    weights[:, :columns], weights[:, -1] = slope * scale, slope @ shift + constant
+    weights /= scaling.drift_unit[:, None]

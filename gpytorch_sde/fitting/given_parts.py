@@ -1,0 +1,232 @@
+"""Bringing a user's drift and likelihood to the scale of the data, so that a fit does not depend on their units.
+
+They work in the user's units, while GPyTorch's defaults and its jitter suit standardised ones.
+"""
+
+from __future__ import annotations
+
+import torch
+from gpytorch import kernels, variational
+from gpytorch.means import ConstantMean, LinearMean, ZeroMean
+from torch import Tensor
+
+from ..data.batch import Rows
+from ..drift.gp_drift import GPDrift, without_caches
+from ..drift.inducing import spread
+from ..drift.strategies import base_strategy, inducing_points
+from ..likelihoods.gaussian import is_gaussian
+from ..marginals.bound import dynamics_kl
+from ..marginals.gauss_markov import GaussMarkov
+from ..marginals.sites import nodes_of
+from ..models.gpsde import GPSDE
+from ..numerics.failures import may_fail
+from .build import NOISE_FLOOR
+from .ranks import Share
+from .rprop import is_scale, shift_parameter
+
+_ITERATIONS = 30
+_FAR_OFF = 100.0  # a ratio of variances
+_JITTER = 1e-8  # relative to the prior variance
+_DEFAULT_NOISE_FLOOR = 1e-4  # GPyTorch's
+
+
+def _assign(module: torch.nn.Module, name: str, value: Tensor, where: Tensor | bool = True) -> None:
+    """Set a constrained parameter, where its constraint allows that value."""
+    parameter = getattr(module, f"raw_{name}")
+    raw = getattr(module, f"raw_{name}_constraint").inverse_transform(value.expand_as(parameter))
+    parameter.copy_(raw.where(raw.isfinite() & where, parameter))
+
+
+def _is_open(module: torch.nn.Module, name: str) -> Tensor:
+    """Which entries of a parameter are learned and still at GPyTorch's default."""
+    parameter = getattr(module, f"raw_{name}")
+    return (parameter == 0) & parameter.requires_grad
+
+
+def _start_lengthscales(drift: torch.nn.Module) -> None:
+    """Start those that were never set at the spread of what their kernels read."""
+    with torch.no_grad():
+        points = getattr(drift.forward(inducing_points(drift)).lazy_covariance_matrix, "x1", inducing_points(drift))  # type: ignore[operator]
+    for kernel in drift.modules():
+        if (
+            isinstance(kernel, kernels.Kernel)
+            and kernel.has_lengthscale
+            and kernel.is_stationary
+            and not isinstance(kernel, kernels.PeriodicKernel)
+        ):
+            own = spread(points if kernel.active_dims is None else points[..., kernel.active_dims.to(points.device)])
+            own = own if kernel.raw_lengthscale.size(-1) == len(own) else own.log().mean().exp()
+            _assign(kernel, "lengthscale", 2 * own, _is_open(kernel, "lengthscale"))
+
+
+def _amplitudes(kernel: torch.nn.Module) -> list[tuple[kernels.Kernel, str]]:
+    """For each term of a kernel that has one, the parameter that it is proportional to."""
+    if isinstance(kernel, kernels.AdditiveKernel):
+        return [entry for term in kernel.kernels for entry in _amplitudes(term)]
+    if isinstance(kernel, kernels.ProductKernel):
+        return next((entries for factor in kernel.kernels if (entries := _amplitudes(factor))), [])
+    if isinstance(kernel, kernels.ScaleKernel):
+        return [(kernel, "outputscale")]
+    return [(kernel, "variance")] if isinstance(kernel, kernels.LinearKernel) else []
+
+
+def _start_amplitudes(model: GPSDE, target: Tensor) -> None:
+    """Start the prior variance of each output at ``target``, if it was never set or is far from that."""
+    drift, points = model.drift, inducing_points(model.drift)
+    if isinstance(wrapper := drift.variational_strategy, variational.LMCVariationalStrategy):
+        mixed = wrapper.lmc_coefficients.square().flatten(0, -2).sum(0)
+        if wrapper.lmc_coefficients.requires_grad:
+            wrapper.lmc_coefficients.mul_((target / mixed / target.log().mean().exp()).sqrt())
+            mixed = wrapper.lmc_coefficients.square().flatten(0, -2).sum(0)
+        target = (target / mixed).log().mean().exp()
+    features = getattr(drift.forward(points).lazy_covariance_matrix, "x1", points)
+    # Beside known physics, a small GP is meant to be small.
+    alone = isinstance(getattr(drift, "mean_module", None), ZeroMean | ConstantMean)
+    for kernel, name in _amplitudes(getattr(drift, "covar_module", drift)):
+        value = getattr(kernel, name)
+        factor = target / kernel(features, diag=True).mean(-1)
+        factor = factor.view_as(value) if factor.numel() == value.numel() else factor.log().mean().exp()
+        off = (factor < 1 / _FAR_OFF) | ((factor > _FAR_OFF) & alone)
+        _assign(
+            kernel, name, value * factor, _is_open(kernel, name) | (off & getattr(kernel, f"raw_{name}").requires_grad)
+        )
+
+
+def _scale_jitter(model: GPSDE, target: Tensor) -> None:
+    """GPyTorch's jitter is absolute. Make it small beside the prior variance, unless the user chose it."""
+    drift = model.drift
+    variance = drift.forward(inducing_points(drift)).lazy_covariance_matrix.diagonal(dim1=-2, dim2=-1).mean(-1)
+    for strategy in drift.modules():
+        if getattr(strategy, "_jitter_val", 0.0) is None:
+            mixing = isinstance(strategy, variational.LMCVariationalStrategy)
+            strategy.jitter_val = _JITTER * float((target if mixing else variance).min())
+
+
+@torch.no_grad()
+def scale_drift(model: GPSDE, rates: Tensor) -> None:
+    """Start a user's drift at the scale of ``rates``, the standardised ``n x D`` velocities of the states."""
+    drift, target = model.drift, (rates * model.scaling.drift_unit).square().mean(0).clamp_min(1e-300)
+    if not isinstance(drift, GPDrift):
+        _start_lengthscales(drift)
+    if isinstance(mean := getattr(drift, "mean_module", None), LinearMean):
+        for parameter in mean.parameters():  # which starts at random, and in units of its own
+            parameter.mul_(
+                not parameter.requires_grad or mean(inducing_points(drift)).square().mean() < _FAR_OFF * target.mean()
+            )
+    before = drift.forward(inducing_points(drift)).lazy_covariance_matrix.diagonal(dim1=-2, dim2=-1).mean(-1)
+    _start_amplitudes(model, target)
+    _scale_jitter(model, target)
+    after = drift.forward(inducing_points(drift)).lazy_covariance_matrix.diagonal(dim1=-2, dim2=-1).mean(-1)
+    if isinstance(strategy := base_strategy(drift), variational.UnwhitenedVariationalStrategy) and not torch.equal(
+        before, after
+    ):
+        basis = model.system().drift  # Its q(u) is in the prior's old units.
+        if basis.distribution is not None and all(
+            parameter.requires_grad for parameter in strategy.variational_parameters()
+        ):
+            basis.store(
+                torch.zeros_like(basis.weights), torch.eye(basis.features.size).to(rates).expand_as(basis.weight_root)
+            )
+    without_caches(drift)
+
+
+@torch.no_grad()
+def take_statistics(drift: torch.nn.Module, points: Tensor) -> None:
+    """Let layers that scale their batch see ``n x d`` inputs from the data, since the fit holds them as they are."""
+    modes = [(layer, layer.training) for layer in drift.modules()]
+    inducing = inducing_points(drift)
+    try:
+        drift.train().forward(torch.cat([inducing, points.expand(*inducing.shape[:-2], -1, -1)], -2))  # type: ignore[operator]
+    finally:
+        for layer, mode in modes:
+            layer.training = mode
+
+
+@torch.no_grad()
+def scale_likelihood(model: GPSDE, variance: Tensor) -> None:
+    """Start a user's likelihood that adds noise at this standardised variance per channel."""
+    likelihood, own = model.likelihood, variance * model.scaling.values.scale.square()
+    scales = [
+        (name, parameter, constraint)
+        for name, parameter, constraint in likelihood.named_parameters_and_constraints()
+        if parameter.requires_grad
+    ]
+    known = [entry for entry in scales if entry[0].endswith(("raw_noise", "raw_task_noises")) and entry[2] is not None]
+    factor = getattr(likelihood, "task_noise_covar_factor", None)
+    if factor is not None and factor.requires_grad:
+        factor.mul_((own / 2 / likelihood.task_noise_covar.diagonal()).sqrt()[:, None])
+    for _, parameter, constraint in known:
+        if is_scale(constraint) and abs(float(constraint.lower_bound.max()) / _DEFAULT_NOISE_FLOOR - 1) < 1e-6:
+            constraint.lower_bound.fill_(NOISE_FLOOR * float(model.scaling.values.scale.square().min()))
+        value = (
+            own.view_as(parameter)
+            if parameter.numel() == len(own)
+            else own.min()
+            if len(known) > 1
+            else own.log().mean().exp()
+        )
+        raw = constraint.inverse_transform(constraint.lower_bound + value)
+        parameter.copy_(raw.where(raw.isfinite(), parameter))
+    if not known and not is_gaussian(likelihood):
+        _search_scale(model, [entry[1:] for entry in scales], variance)
+
+
+def _search_scale(model: GPSDE, parameters: list[tuple[Tensor, object]], variance: Tensor) -> None:
+    """Of a likelihood's parameters, move the one that alone can best suit Gaussian errors of this variance."""
+    errors = torch.special.ndtri(torch.linspace(0.05, 0.95, 10).to(variance))[:, None] * variance.sqrt()
+    observations, best = model.system().observations, (-torch.inf, None, None)
+
+    def fit() -> float:
+        with may_fail("a trial value of the likelihood's scale"):
+            return float(
+                observations.log_densities(Rows(errors), torch.zeros_like(errors)[None]).sum().nan_to_num(-torch.inf)
+            )
+        return -torch.inf
+
+    for parameter, constraint in parameters:
+        start = parameter.clone()
+        for step in torch.arange(-60, 60.5, 0.5).tolist():
+            shift_parameter(parameter, constraint, torch.full_like(parameter, step))
+            for value in (
+                (parameter.clone(), start * torch.tensor(step).exp()) if constraint is None else (parameter.clone(),)
+            ):
+                parameter.copy_(value)
+                best = max(best, (fit(), parameter, value), key=lambda entry: entry[0])
+            parameter.copy_(start)
+    if best[1] is not None:
+        best[1].copy_(best[2])
+
+
+def start_posterior(model: GPSDE, share: Share, paths: list[GaussMarkov]) -> None:
+    """Fit the variational parameters of a strategy that is not understood to the paths, by L-BFGS.
+
+    Under a q(u) that is still the prior, the quickest way to raise the bound is to switch the GP off.
+    """
+    parameters = [parameter for parameter in model.drift.variational_parameters() if parameter.requires_grad]
+    if not parameters or model.system().drift.distribution is not None:
+        return
+
+    def with_gradient(value: Tensor) -> list[Tensor]:
+        return [value.detach(), *torch.autograd.grad(value, parameters, retain_graph=True, materialize_grads=True)]
+
+    def cost() -> Tensor:
+        system = model.system()
+
+        def dynamics(path: GaussMarkov) -> list[Tensor]:
+            nodes = nodes_of(system, path)
+            return with_gradient(dynamics_kl(system, nodes, system.precision, nodes.prior(system))[0].sum())
+
+        parts = zip(share.total(dynamics, paths), with_gradient(system.drift.kl_divergence()), strict=True)
+        value, *gradients = (first + second for first, second in parts)
+        if not value.isfinite():
+            raise torch.linalg.LinAlgError("The bound is not finite.")
+        for parameter, gradient in zip(parameters, gradients, strict=True):
+            parameter.grad = gradient.contiguous()
+        return value
+
+    values = [parameter.detach().clone() for parameter in parameters]
+    with may_fail("the first fit of the variational parameters"):
+        torch.optim.LBFGS(parameters, max_iter=_ITERATIONS, line_search_fn="strong_wolfe").step(cost)
+        values = [parameter.detach() for parameter in parameters]
+    for parameter, value in zip(parameters, values, strict=True):
+        parameter.data.copy_(value)

@@ -1,0 +1,188 @@
+"""From an affine candidate to those with a GP, and to those with the parts that the user gave."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import torch
+from gpytorch.means import ConstantMean, ZeroMean
+from torch import Tensor
+
+from ..marginals.base import Marginal
+from ..marginals.gauss_markov import GaussMarkov
+from ..marginals.inference import settle
+from ..models.diffusion import Diffusion
+from ..models.gpsde import GPSDE
+from ..numerics.failures import may_fail
+from ..numerics.linalg import eye_like, inverse_root
+from .build import NO_GP, Builder
+from .given_parts import scale_drift, scale_likelihood, start_posterior, take_statistics
+from .parameters import emission_is_redundant, read_values, write_values
+from .problem import Fit, Problem, snapshot
+from .runs import TIGHT, affine_paths, copy_shared_values, inferred_paths, run_bound
+from .screening import place_gp, screen_kernels
+from .starts import states_are_hidden
+
+GP_PRICE = 3.0  # nats, for choosing the kernel's parameters
+
+_FAR_FROM_LINEAR = 0.5  # nats per observed value
+_ANNEALING_FACTOR = 5.0
+
+
+def with_given_parts(builder: Builder, stand_in: Fit, marginal: Marginal | None) -> Fit:
+    """The stand-in's values in a model with the user's modules. A given diffusion is still learned; see :func:`anneal`."""
+    source, model = stand_in.open(), builder.build(stand_in.form, marginal=marginal)
+    model.diffusion_module = Diffusion(torch.linalg.cholesky(source.diffusion_module().detach()), model.state_dim, True)
+    if source.diffusion_module.raw_lower is None:
+        model.diffusion_module = Diffusion(source.diffusion_module.raw_scale.detach().exp(), model.state_dim, True)
+    shared = ("emission", "initial_module", "extensions", *(() if model.scaling.user_drift else ("drift",)))
+    copy_shared_values(stand_in.state, model, shared if model.scaling.user_likelihood else (*shared, "likelihood"))
+    model.scaling.states.load_state_dict(source.scaling.states.state_dict())
+    if model.scaling.user_likelihood and builder.in_data_units:
+        scale_likelihood(model, source.likelihood.task_noises.detach().clamp_min(1e-6))
+    return replace(stand_in, model=model, state=snapshot(model), paths=None, final=builder.given.diffusion is None)
+
+
+@torch.no_grad()
+def rotate_states(model: GPSDE, means: Tensor) -> None:
+    """Change to the basis in which the states (``n x D``) are white and their noises independent.
+
+    The GP has an independent prior per state, so in this basis it can act just where the noise does.
+    """
+    centre, dim, values = means.mean(0), model.state_dim, read_values(model)
+    whiten = inverse_root((means - centre).mT @ (means - centre) / len(means) + 1e-3 * eye_like(means))
+    variances, vectors = torch.linalg.eigh(whiten @ model.diffusion_module() @ whiten.mT)
+    forward = (vectors * vectors.sum(0).sign()).mT @ whiten
+    back, weights = torch.linalg.inv(forward), values["weights"]
+    weights[:, -1] += weights[:, :dim] @ centre
+    weights[:, :dim] = weights[:, :dim] @ back
+    values["bias"], values["emission"] = values["bias"] + values["emission"] @ centre, values["emission"] @ back
+    root, mean = forward @ model.initial_module.root, forward @ (values["initial_mean"] - centre)
+    write_values(model, values | {name: forward @ values[name] for name in ("weights", "impulse_gain", "loading")})
+    model.diffusion_module.set(variances.sqrt())
+    model.initial_module.set(mean, root @ root.mT)
+
+
+def _basis_is_free(model: GPSDE) -> bool:
+    gain = model.extensions.impulse_gain
+    assert model.form is not None
+    pinned = model.form.components or model.form.min_decay or (gain is not None and not gain.learned.all())
+    return emission_is_redundant(model) and not pinned
+
+
+def without_gp(problem: Problem, affine: Fit) -> Fit:
+    """An affine candidate with the paths of its records, and with inducing points that mark where they lie."""
+    model = affine.open()
+    paths = affine.paths or affine_paths(problem, model)
+    place_gp(model, problem.drift_inputs(model, paths), None, NO_GP)
+    return replace(affine.edited(paths=paths), error=affine.error)
+
+
+def screened(problem: Problem, affine: Fit) -> tuple[Fit, float]:
+    """An affine candidate with the most promising kernel, and the gain in nats which that promises."""
+    model = affine.open()
+    paths = affine.paths or affine_paths(problem, model)
+    if _basis_is_free(model):
+        rotate_states(model, problem.drift_inputs(model, paths)[:, : model.state_dim])
+        paths = affine_paths(problem, model, [path.knots for path in paths])
+    gain = screen_kernels(model, problem.share, paths, problem.drift_inputs(model, paths))
+    model.form = replace(affine.form, gp=True)
+    return affine.edited(paths=paths, occam=affine.occam + GP_PRICE), gain
+
+
+@torch.no_grad()
+def rebuilt(problem: Problem, model: GPSDE, paths: list[GaussMarkov], inflation: float = 0.0) -> list[GaussMarkov]:
+    """The paths under a model whose diffusion has changed."""
+    system = model.system()
+    states = torch.arange(system.size, device=system.diffusion.device) < model.state_dim
+    system = replace(system, diffusion=system.diffusion + inflation * states.diag())
+    return problem.share.together(lambda: [settle(system, path, 2) for path in paths])
+
+
+def anneal(problem: Problem, fit: Fit, inflation: float, **options: object) -> Fit:
+    """Train the opened model with a variance added to its diffusion, and lower that step by step to nothing.
+
+    Until the drift is known, a small diffusion ties the states to it, and they cannot follow the data.
+    """
+    model = fit.model
+    smallest = float(torch.linalg.eigvalsh(model.diffusion_module())[0])
+    assert fit.paths is not None
+    while (inflation := inflation / _ANNEALING_FACTOR) > smallest:
+        paths = rebuilt(problem, model, fit.paths, inflation)  # type: ignore[arg-type]
+        fit = run_bound(problem, fit, paths, "annealing", 2, 0.0, inflation=inflation, first_step=0.1, **options)
+    return fit.edited(paths=rebuilt(problem, model, fit.paths))  # type: ignore[arg-type]
+
+
+def train_gp(problem: Problem, start: Fit, gain: float, iterations: int | None = None, tolerance: float = TIGHT) -> Fit:
+    """Train a candidate that :func:`screened` returned, with its promised gain."""
+    model, paths = start.open(), start.paths
+    assert paths is not None
+    if gain > _FAR_FROM_LINEAR * problem.count(model) and not states_are_hidden(model) and model.state_dim > 1:
+        # A state whose own drift is linear has next to no diffusion already, and would tie the others to paths that
+        # are still wrong. So the first steps have a like diffusion on all.
+        module, floor = model.diffusion_module, model.diffusion_module.floor.clone()
+        module.floor.fill_(0.1)
+        start = run_bound(
+            problem,
+            start,
+            affine_paths(problem, model, [path.knots for path in paths]),
+            "gp, even diffusion",
+            20,
+            200 * TIGHT,
+        )
+        root = torch.linalg.cholesky(module().detach())
+        module.floor.copy_(floor)
+        module.set(root)
+        paths = start.paths
+    return problem.keep(run_bound(problem, start, paths, "gp", iterations, tolerance))  # type: ignore[arg-type]
+
+
+def with_given_diffusion(builder: Builder, problem: Problem, fit: Fit, **options: object) -> Fit:
+    """A candidate whose diffusion was learned so far, trained on with the one that the user gave."""
+    source = fit.open()
+    inflation = float(source.diffusion_module().diagonal().max())
+    model = builder.sharing(source, diffusion_module=builder.given_diffusion(source))
+    fit = anneal(problem, replace(fit, model=model, state=snapshot(model), final=True), inflation, **options)
+    return problem.keep(
+        run_bound(problem, fit, fit.paths, "gp" if fit.form.gp else "linear", first_step=0.1, **options)
+    )  # type: ignore[arg-type]
+
+
+def with_given_mean(problem: Problem, start: Fit, stand_in: Fit) -> Fit:
+    """Train a drift whose mean the user gave: from the stand-in's states, or from those that this mean implies."""
+    affine = affine_paths(
+        problem, stand_in.open(), None if stand_in.paths is None else [path.knots for path in stand_in.paths]
+    )
+    model = start.open()
+    model.form = replace(start.form, gp=True)
+    affine = [
+        path.with_rows(batch.select(batch.observed)) for path, batch in zip(affine, problem.batches(model), strict=True)
+    ]
+    points = problem.drift_inputs(model, affine)
+    if model.scaling.user_drift:
+        take_statistics(model.drift, points)
+        scale_drift(model, problem.share.gather(torch.cat([path.node_rate[: model.state_dim].mT for path in affine])))
+    else:
+        place_gp(model, points, None, model.diffusion_module().detach().diagonal())
+    start = start.edited()
+
+    def starts() -> Iterator[list[GaussMarkov]]:
+        yield affine
+        if states_are_hidden(model) and not isinstance(
+            getattr(model.drift, "mean_module", None), ZeroMean | ConstantMean
+        ):
+            with may_fail("the states that the given mean implies"):
+                yield inferred_paths(problem, start.open())
+
+    candidates, tried = list(starts()), []
+    for paths in candidates:
+        with may_fail("a start of the given drift"):
+            start_posterior(start.open(), problem.share, paths)
+            tried.append(run_bound(problem, start, paths, "first steps", 15 if len(candidates) > 1 else 0))
+    if not tried:
+        raise torch.linalg.LinAlgError("The drift gave no finite bound at its start.")
+    best = max(tried, key=lambda fit: fit.bound)
+    best.open()
+    limits = () if best.final else (30, 40 * TIGHT)
+    return problem.keep(run_bound(problem, best, best.paths, "gp" if best.final else "free diffusion", *limits))  # type: ignore[arg-type]

@@ -1,0 +1,145 @@
+"""The records that a fit is working on, and the candidates that it makes of them."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..data.batch import Batch
+from ..data.series import TimeSeries
+from ..drift.gp_drift import without_caches
+from ..marginals.gauss_markov import GaussMarkov
+from ..models.form import Form
+from ..models.gpsde import GPSDE
+from .progress import Progress
+from .ranks import Share, cut, informative_values, rows_to_infer
+
+Snapshot = dict[str, Tensor]
+
+_FIRST_ROWS = 2000  # a larger data set is first fitted on a subset of about this size
+_GROWTH = 6
+_SUBSET_WINDOW = 512
+
+
+def snapshot(module: torch.nn.Module) -> Snapshot:
+    return {name: value.clone() for name, value in module.state_dict().items()}
+
+
+@dataclass(frozen=True, eq=False)
+class Fit:
+    """A candidate: a form and its parameters. Steps of a fit map these to new ones, and never change one.
+
+    :ivar model: The modules that the parameters belong in. Several candidates may share them, so :meth:`open` is the
+        only way to a candidate's values.
+    :ivar bound: The log-likelihood, or its lower bound, without the priors of point estimates.
+    :ivar occam: What those estimates cost in evidence.
+    :ivar history: The steps that led here.
+    :ivar reason: Why the last of them was the last.
+    :ivar paths: The states' variational posterior, if one was needed.
+    :ivar final: Whether it has all the parts that the user gave, and so may be returned.
+    :ivar error: Its score at the horizon, once that is known.
+    """
+
+    form: Form
+    model: GPSDE
+    state: Snapshot
+    bound: float
+    occam: float
+    history: tuple[Any, ...]
+    reason: str
+    paths: list[GaussMarkov] | None = None
+    final: bool = True
+    error: float | None = None
+
+    @property
+    def evidence(self) -> float:
+        return self.bound - self.occam
+
+    def open(self) -> GPSDE:
+        """The model, with this candidate's values in it."""
+        self.model.load_state_dict(self.state)
+        self.model.form = self.form
+        without_caches(self.model.drift)
+        return self.model
+
+    def edited(self, **changes: Any) -> Fit:
+        """The candidate that the opened model has since been made into."""
+        assert self.model.form is not None
+        return replace(self, form=self.model.form, state=snapshot(self.model), error=None, **changes)
+
+
+def subsets(records: Sequence[TimeSeries]) -> list[list[TimeSeries]]:
+    """Ever larger, evenly spread parts of the data, and last the whole."""
+    whole = cut(records)
+    rows = sum(map(rows_to_infer, whole))
+    parts, size = [], _FIRST_ROWS
+    while 2 * size < rows:
+        pieces = cut(records, min(_SUBSET_WINDOW * size // _FIRST_ROWS, max(map(len, whole))))
+        count = max(round(len(pieces) * size / rows), 1)
+        parts.append([pieces[int((i + 0.5) * len(pieces) / count)] for i in range(count)])
+        size *= _GROWTH
+    return [*parts, whole]
+
+
+class Problem:
+    """Records, shared among the ranks in chunks, and the limits of a fit to them.
+
+    :ivar iterations: The most steps of one run of the optimiser.
+    :ivar latest: The best candidate so far that may be returned, for an interruption.
+    """
+
+    def __init__(self, records: list[TimeSeries], progress: Progress, iterations: int) -> None:
+        self.records, self.share, self.progress, self.iterations = records, Share(records), progress, iterations
+        self.several = sum(not record.continues for record in records) > 1
+        self.span = max(record.end - record.start for record in records)
+        self.latest: Fit | None = None
+        self._batches: dict[Any, list[Batch]] = {}
+        self._counts: dict[int, int] = {}
+
+    def count(self, model: GPSDE) -> int:
+        """The number of observed values, at most one per state in a row. Tolerances are relative to it."""
+        if model.state_dim not in self._counts:
+            self._counts[model.state_dim] = sum(
+                informative_values(record.values, model.state_dim) for record in self.records
+            )
+        return self._counts[model.state_dim]
+
+    def batches(self, model: GPSDE) -> list[Batch]:
+        """This rank's chunks as the model reads them."""
+        extensions = model.extensions
+        exponents = None if extensions.transform is None else extensions.transform.exponents.tolist()
+        key = repr((extensions.arguments() | {"impulse_gain": None, "record_effects": 0}, exponents))
+        if key not in self._batches:
+            with torch.no_grad():
+                reader = model.system().reader
+                self._batches[key] = [reader.read(chunk) for chunk in self.share.chunks]
+        return self._batches[key]
+
+    @torch.no_grad()
+    def log_jacobian(self, model: GPSDE) -> float:
+        """What turns the log density of all standardised values into one of the user's."""
+        reader = model.system().reader
+
+        def own(batch: Batch) -> list[Tensor]:
+            return [reader.log_jacobian(torch.cat([record.values for record in batch.series]), batch.censored).sum()]
+
+        return float(self.share.total(own, self.batches(model))[0])
+
+    def drift_inputs(self, model: GPSDE, paths: list[GaussMarkov]) -> Tensor:
+        """The drift's inputs along the paths of all ranks (``n x d``), with each pulse counted by its area."""
+        basis, points = model.system().drift, []
+        for path in paths:
+            count, width = len(path.knots.width), path.knots.width
+            columns = basis.columns(path.node_mean[:, :count], path.knots.inputs[:, :count])
+            points.append(columns[:, width >= 0.02 * width.mean()].mT)
+        return self.share.gather(torch.cat(points))
+
+    def keep(self, fit: Fit) -> Fit:
+        """Note a candidate, in case the fit is interrupted."""
+        if fit.final and (self.latest is None or fit.evidence > self.latest.evidence):
+            self.latest = fit
+        return fit

@@ -1,0 +1,78 @@
+"""The course of a fit: propose candidates, optimise each, and choose one."""
+
+from __future__ import annotations
+
+import torch
+
+from ..marginals.base import Marginal
+from ..numerics.failures import may_fail
+from .affine_fits import AffineFitter
+from .build import Builder
+from .forms import FormSearch
+from .gp_fits import GP_PRICE, screened, train_gp, with_given_diffusion, with_given_mean, with_given_parts, without_gp
+from .problem import Fit, Problem
+from .runs import TIGHT, affine_paths, run_bound
+
+_PARENTS = 3  # affine forms whose GP is screened
+_MOST_GP_STATES = 6
+
+
+def gp_parents(affine: list[Fit]) -> list[Fit]:
+    """The best candidate of each size that has free states alone. A GP would follow a trend only as far as it has seen."""
+    free = [fit for fit in affine if not fit.form.components and (len(affine) == 1 or fit.form.free <= _MOST_GP_STATES)]
+    by_size = {}
+    for fit in free:
+        by_size.setdefault(fit.form.free, fit)
+    if not free:
+        return []
+    # Further linear states can imitate a nonlinearity, so smaller forms than the best are worth a GP too.
+    channels = free[0].model.obs_dim
+    sizes = dict.fromkeys([free[0].form.free, channels, channels + 1, *by_size])
+    return [by_size[size] for size in sizes if size in by_size and size <= max(free[0].form.free, channels)][:_PARENTS]
+
+
+def propose(builder: Builder, problem: Problem, generator: torch.Generator) -> tuple[list[Fit], AffineFitter]:
+    """All candidates that evidence is to rank, stand-ins among them."""
+    given, fitter = builder.given, AffineFitter(builder, problem, generator)
+    affine = FormSearch(fitter).run()
+    marginal = given.marginal if isinstance(given.marginal, Marginal) else None
+    found: list[Fit] = []
+    if given.drift is not None or given.linear_mean is not None:
+        found.append(with_given_mean(problem, with_given_parts(builder, affine[0], marginal), affine[0]))
+    else:
+        parents = gp_parents(affine)
+        if not fitter.final:
+            adopted = {fit: _adopted(builder, problem, fit, marginal) for fit in dict.fromkeys([affine[0], *parents])}
+            found, parents = list(adopted.values()), [adopted[fit] for fit in parents]
+        found += _with_gps(problem, parents, max(fit.evidence for fit in found or affine), given.diffusion is None)
+    if given.diffusion is not None:
+        best = max(found, key=lambda fit: fit.evidence)
+        found.append(
+            with_given_diffusion(
+                builder, problem, best if best.form.gp else without_gp(problem, best), mean_only=not best.form.gp
+            )
+        )
+    return [*affine, *found], fitter
+
+
+def _adopted(builder: Builder, problem: Problem, stand_in: Fit, marginal: Marginal | None) -> Fit:
+    """An affine candidate under the user's likelihood, or with censored values taken as such."""
+    start = with_given_parts(builder, stand_in, marginal)
+    return problem.keep(run_bound(problem, start, affine_paths(problem, start.open()), "linear", mean_only=True))
+
+
+def _with_gps(problem: Problem, parents: list[Fit], to_beat: float, to_the_end: bool) -> list[Fit]:
+    """Screen a GP on each parent, and train those that might beat the best evidence, the most promising first."""
+    starts, found = [], []
+    for parent in parents:
+        with may_fail(f"screening a GP for {parent.form}"):
+            starts.append((*screened(problem, parent), parent))
+    for start, gain, parent in sorted(starts, key=lambda entry: -entry[2].evidence - entry[1]):
+        # Screening holds the noises at the affine fit's, so a large gain comes out larger still.
+        hope = gain * (1 + 10 * gain / problem.count(parent.model))
+        if gain > GP_PRICE - 1 and parent.evidence + 1.5 * hope - GP_PRICE > to_beat:
+            with may_fail(f"the GP of {parent.form}"):
+                limits = () if to_the_end else (30, 40 * TIGHT)
+                found.append(train_gp(problem, start, gain, *limits))
+                to_beat = max(to_beat, found[-1].evidence)
+    return found

@@ -1,0 +1,128 @@
+"""The units in which a model computes, from its training data."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from ..data.batch import collate
+from ..data.series import TimeSeries
+from ..data.transforms import Transform
+from ..likelihoods.surrogates import running_median
+
+_SPIKE = 8.0  # robust standard deviations of the change from one value to the next
+_STUCK = 1e-6  # the unit of a channel that never changes, relative to its value
+_COPY = 2e-3  # what a copy's sources may leave of the variance of its changes
+
+
+def moments(table: Tensor, constant: float = 1.0) -> tuple[Tensor, Tensor]:
+    """Each column's mean and standard deviation, skipping NaN. A constant column gets ``constant`` times its size."""
+    mean = table.nanmean(0).nan_to_num()
+    deviation = (table - mean).square().nanmean(0).nan_to_num().sqrt()
+    size = mean.abs().where(mean != 0, 1.0)
+    return mean, deviation.where(
+        deviation > 1e-13 * mean.abs(), size * torch.where((~table.isnan()).sum(0) > 2, constant, 1.0)
+    )
+
+
+def typical_gap(times: Tensor, record: Tensor) -> float:
+    """The mean gap between distinct times without the longest tenth, or 0 if there is none."""
+    gaps = times.diff()[record.diff() == 0]
+    gaps = gaps[gaps > 0].sort().values
+    return float(gaps[: len(gaps) - len(gaps) // 10].mean()) if len(gaps) else 0.0
+
+
+def spikes(values: Tensor, record: Tensor) -> Tensor:
+    """Which of ``R x P`` values lie far from the median of their neighbours."""
+    medians, roughness = running_median(values, record)
+    return (values - medians).abs() > _SPIKE * roughness
+
+
+def find_copies(values: Tensor, record: Tensor) -> Tensor | None:
+    """Each standardised channel as an affine function of the earlier ones that it merely repeats, noise and all.
+
+    A constant repeats none, and every other channel is itself. The result is ``P x (P + 1)``, or None without copies.
+    """
+    count, complete = values.size(-1), ~values.isnan().any(-1)
+    table, within = values[complete], record[complete].diff() == 0
+    copies, sources = torch.eye(count, count + 1).to(values), []
+    if count == 1 or within.sum() < max(2 * count, 8):
+        return None
+    for channel in range(count):
+        design = torch.nn.functional.pad(table[:, sources], (0, 1), value=1.0)
+        coefficients = torch.linalg.pinv(design) @ table[:, channel]
+        rest, changes = table[:, channel] - design @ coefficients, table[:, channel].diff()[within]
+        exact = rest.square().mean() < 1e-14
+        rounded = (
+            rest.square().mean() < _COPY * changes.square().mean()
+            and rest.diff().square().mean() > rest.square().mean()
+        )
+        if exact or rounded:
+            copies[channel] = 0.0
+            copies[channel, [*sources, count]] = coefficients * (coefficients.abs() > 1e-7)
+        else:
+            sources.append(channel)
+    return copies if 0 < len(sources) < count else None
+
+
+class Survey:
+    """What a set of records says about units.
+
+    :ivar time_unit: The typical gap between observations.
+    """
+
+    def __init__(self, records: Sequence[TimeSeries]) -> None:
+        self.records, self.batch = records, collate(records)
+        self.times, self.record = (
+            part[self.batch.observed] for part in (self.batch.rows.times, self.batch.rows.record)
+        )
+        self.values = self.batch.values[self.batch.observed]
+        self.time_unit = typical_gap(self.times, self.record) or float(self.batch.span.max()) or 1.0
+
+    def value_units(self, transform: Transform | None, robust: bool) -> tuple[Tensor, Tensor, Tensor | None]:
+        """The shift and the scale of the transformed values, and :func:`find_copies` of them.
+
+        :param robust: Leave out spikes, which a likelihood with heavy tails will take for noise.
+        """
+        values = self.values if transform is None else transform(self.values).detach()
+        if robust:
+            values = values.masked_fill(spikes(values, self.record), torch.nan)
+        shift, scale = moments(values, _STUCK if values.size(-1) > 1 else 1.0)
+        return shift, scale, find_copies((values - shift) / scale, self.record)
+
+    @cached_property
+    def control_units(self) -> tuple[Tensor, Tensor]:
+        """The shift and the scale of the controls' averages over a typical gap, so that a pulse counts by its area."""
+        path = self.batch.control_path
+        assert path is not None
+        line = path.samples
+        held = (line.times.roll(-1) - line.times).index_put((line.last,), line.times.new_tensor(self.time_unit))
+        weights = held.clamp_max(20 * self.time_unit)[:, None]
+        shift = (weights * path.values).sum(0) / weights.sum()
+        cell = (line.times / self.time_unit + 1e-6).floor()
+        new = torch.cat([cell.new_ones(1, dtype=torch.bool), (cell.diff() != 0) | (line.record.diff() != 0)])
+        area, length = (
+            part.new_zeros(int(new.sum()), part.size(-1)).index_add(0, new.cumsum(0) - 1, part)
+            for part in (weights * (path.values - shift), weights)
+        )
+        # Samples that are held for longer than a gap count in full, and shorter ones as their cell's average.
+        long = held[:, None] >= self.time_unit
+        own = (weights * long * (path.values - shift).square()).sum(0)
+        scale = (torch.maximum(own, (area.square() / length.clamp_min(self.time_unit)).sum(0)) / weights.sum()).sqrt()
+        size = shift.abs().where(shift != 0, 1.0)
+        return shift, scale.where(scale > 1e-13 * shift.abs(), size)
+
+    @cached_property
+    def impulse_scale(self) -> Tensor:
+        """The root mean square of each kind's amounts."""
+        amounts = torch.cat([record.impulses for record in self.records if record.impulses is not None])
+        scale = (amounts.square().sum(0) / (amounts != 0).sum(0).clamp_min(1)).sqrt()
+        return scale.where(scale > 0, 1.0)
+
+    @cached_property
+    def elapsed_units(self) -> tuple[Tensor, Tensor]:
+        offsets = self.times.new_tensor([record.start - record.origin for record in self.records])
+        return moments((self.times + offsets[self.record])[:, None])

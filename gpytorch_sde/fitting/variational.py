@@ -1,0 +1,424 @@
+"""The evidence lower bound as an objective, over a model's parameters and the paths of its records together."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..drift.features import Evaluation, has_plain_forward
+from ..drift.strategies import inducing_points
+from ..marginals.bound import Nodes, dynamics_kl
+from ..marginals.gauss_markov import GaussMarkov
+from ..marginals.inference import refine
+from ..marginals.sites import Sites, nodes_of, record_costs, sites_from
+from ..marginals.system import System
+from ..marginals.updates import advance
+from ..mlls.sde_matching_elbo import log_prior
+from ..models.gpsde import GPSDE
+from ..numerics import stacks
+from ..numerics.failures import may_fail
+from .curvature import Columns, Reduced, differences, hidden_directions, null_space
+from .optimise import Objective, Quadratic
+from .parameters import emission_is_redundant, structure_of, write_emission
+from .ranks import Share
+from .regression import Design, Weights, emission_statistics, first_state_moments, regress_emission
+from .rprop import Rprop, log_scale_rate, shift_parameter
+
+MOST_COLUMNS = 40  # per group of parameters; a larger one takes gradient steps
+
+_MAX_PIECES = 3  # per adaptation, and on average
+_SMALLEST_LOG_DIFFUSION = -8.0
+_PATIENCE = 4
+
+
+@dataclass(frozen=True)
+class Point:
+    """An accepted state of the fit, which can be returned to.
+
+    :ivar values: The learned parameters.
+    :ivar unexplained: For each chunk, the integral of the covariance of what the sites' linearisation leaves out.
+    :ivar design: That of the last chunk, whose features need not be computed again.
+    """
+
+    values: list[Tensor]
+    paths: list[GaussMarkov]
+    sites: list[Sites]
+    unexplained: list[Tensor]
+    system: System
+    gradients: list[Tensor]
+    terms: dict[str, float]
+    design: Design
+
+    @property
+    def value(self) -> float:
+        return self.terms["bound"]
+
+
+def mean_parameters(model: GPSDE) -> list[Tensor]:
+    """The drift's parameters that its prior mean depends on, wherever ``forward`` keeps them."""
+    drift = model.drift
+    if has_plain_forward(drift):
+        return list(drift.mean_module.parameters())
+    learned = [parameter for parameter in drift.parameters() if parameter.requires_grad]
+    with torch.enable_grad():
+        mean = drift.forward(inducing_points(drift).detach()).mean
+        if not mean.requires_grad:
+            return []
+        gradients = torch.autograd.grad(mean.sum(), learned, allow_unused=True)
+    return [parameter for parameter, gradient in zip(learned, gradients, strict=True) if gradient is not None]
+
+
+def free_weights(model: GPSDE) -> Tensor | None:
+    """Which of the default affine mean's weights its form lets move on their own, or None for all."""
+    if model.form is None or model.scaling.user_drift:
+        return None
+    group = structure_of(model).weights.group
+    free = (group >= 0) & (group.flatten().add(1).bincount()[group + 1] == 1)
+    if model.form.min_decay:
+        free[:, : model.state_dim] = False
+    return None if free.all() else free
+
+
+class Bound(Objective[Point]):
+    """Steps on a model, which it changes in place.
+
+    The weights, the initial distribution and a large linear emission are solved for. The diffusion and small groups
+    of other parameters take Gauss-Newton steps with the weights, and all the rest take Rprop steps.
+
+    :param log_jacobian: What turns the log density of all standardised values into one of the user's.
+    :param count: The number of values, which sets the scale of the damping.
+    :param held: Parameters to leave as they are.
+    :param mean_only: Fit the drift's mean alone.
+    :param inflation: A variance that is added to the diffusion of every state.
+    """
+
+    def __init__(
+        self,
+        model: GPSDE,
+        share: Share,
+        log_jacobian: float,
+        count: float,
+        held: Sequence[Tensor] = (),
+        mean_only: bool = False,
+        inflation: float = 0.0,
+        first_step: float = 0.3,
+    ) -> None:
+        self.model, self.share, self.log_jacobian, self.count = model, share, log_jacobian, count
+        self.mean_only, self.inflation, self.size = mean_only, inflation, 1.0
+        self.learned = [parameter for parameter in model.parameters() if parameter.requires_grad]
+        self.free, self._taken = free_weights(model), {id(parameter) for parameter in held}
+        self.constraints = {
+            id(parameter): constraint for _, parameter, constraint in model.named_parameters_and_constraints()
+        }
+        self._group()
+        rest = [
+            (name, p, self.constraints[id(p)])
+            for name, p in model.named_parameters()
+            if p.requires_grad and id(p) not in self._taken
+        ]
+        self.rprop = Rprop(rest, first_step)
+        self.patience = _PATIENCE if rest else 1
+
+    def _take(self, *groups: Any, most: float = torch.inf) -> list[Tensor]:
+        """The learned parameters of these modules or lists that no group has yet, if they are few enough."""
+        parameters = [
+            p
+            for group in groups
+            if group is not None
+            for p in (group.parameters() if isinstance(group, torch.nn.Module) else group)
+        ]
+        own = [parameter for parameter in parameters if parameter.requires_grad and id(parameter) not in self._taken]
+        if sum(parameter.numel() for parameter in own) > most:
+            return []
+        self._taken.update(map(id, own))
+        return own
+
+    def _group(self) -> None:
+        model, extensions, system = self.model, self.model.extensions, self.system()
+        weights, observations = Weights(system.drift), system.observations
+        self._take(extensions.transform, model.marginal)  # the records have been read under the transform
+        self.solves_initial = bool(self._take(model.initial_module))
+        self.solves_weights = bool(
+            self._take(system.drift.distribution if weights.size else None, weights.affine and [weights.affine.weights])
+        )
+        if self.mean_only:
+            self._take(model.drift)
+        if model.form is not None and emission_is_redundant(model):
+            self._take(model.emission)
+        gaussian = observations.gaussian
+        own_parts = not (model.scaling.user_emission or model.scaling.user_likelihood) and model.form is not None
+        self.solves_emission = (
+            own_parts
+            and isinstance(model.emission, torch.nn.Linear)
+            and model.emission.weight.numel() > MOST_COLUMNS
+            and bool(self._take(model.emission))
+        )
+        self.solves_noise = self.solves_emission and bool(self._take(model.likelihood))
+        if self.solves_emission:
+            self._take(extensions.levels)
+        self.mean = self._take(mean_parameters(model), most=MOST_COLUMNS)
+        self.gain, self.diffusion = self._take(extensions.impulse_gain), self._take(model.diffusion_module)
+        groups = (model.emission, extensions.offsets, extensions.levels) if gaussian else ()
+        self.emission = [parameter for group in groups for parameter in self._take(group, most=MOST_COLUMNS)]
+        self.noise = self._take(model.likelihood, most=MOST_COLUMNS) if gaussian else []
+        self.stepped = [*self.mean, *self.gain, *self.diffusion, *self.emission, *self.noise]
+
+    def system(self) -> System:
+        system = self.model.system()
+        if self.mean_only:
+            system = replace(system, drift=system.drift.mean_only())
+        if not self.inflation:
+            return system
+        states = torch.arange(system.size, device=system.diffusion.device) < self.model.state_dim
+        return replace(system, diffusion=system.diffusion + self.inflation * states.diag())
+
+    def _weights(self, system: System) -> Weights:
+        weights = Weights(system.drift, self.free)
+        if not self.solves_weights:
+            weights.size, weights.affine = 0, None
+        return weights
+
+    def _solve_closed_forms(self, system: System, paths: list[GaussMarkov]) -> tuple[Design, Nodes, Evaluation]:
+        """Set what has a closed form given the paths. Returns the last chunk's features, to be used again."""
+        model, weights, kept = self.model, self._weights(system), []
+
+        def statistics(path: GaussMarkov) -> list[Tensor]:
+            with torch.enable_grad():
+                nodes = nodes_of(system, path)
+                states = nodes.states if nodes.states.requires_grad else nodes.states.detach().requires_grad_()
+                prior = (nodes := nodes._replace(states=states)).prior(system)
+            kept[:] = [Design(system, weights, path, prior), nodes, prior]  # only one, to bound the memory
+            emission = emission_statistics(system, path) if self.solves_emission else []
+            return [*kept[0].regression(), first_state_moments(path), *emission]
+
+        gram, projection, first, *emission = self.share.total(statistics, paths)
+        if self.solves_weights:
+            weights.solve(gram, projection)
+        if self.solves_initial:
+            model.initial_module.maximize(first)
+        if self.solves_emission:
+            self._set_emission(*regress_emission(*emission))
+        return kept[0], kept[1], kept[2]
+
+    def _set_emission(self, coefficients: Tensor, squares: Tensor, counts: Tensor) -> None:
+        model, dim = self.model, self.model.state_dim
+        write_emission(model, coefficients[:, :dim], coefficients[:, -1])
+        if model.extensions.levels is not None:
+            model.extensions.levels.weights.data.copy_(coefficients[:, dim:-1])
+        if self.solves_noise:
+            noise = squares / counts.clamp_min(1)
+            if model.form is not None and model.form.noise == "shared":
+                unit = model.scaling.values.scale.square()
+                noise = (squares * unit).sum() / counts.sum() / unit
+            floor = model.likelihood.raw_task_noises_constraint.lower_bound
+            model.likelihood.raw_task_noises.data.copy_((noise - floor).maximum(0.01 * floor).log())
+
+    @torch.no_grad()
+    def at(self, paths: list[GaussMarkov]) -> Point:
+        """Solve for what has a closed form given the paths, then find the bound and its gradient."""
+        model, sites, unexplained = self.model, [], []
+        with torch.enable_grad():
+            system = self.system()
+        design, last_nodes, last_prior = self._solve_closed_forms(system, paths)
+        mean, root = model.initial_module.joint()
+        system = replace(system, initial_mean=mean, initial_root=root)
+        if self.solves_emission or not self._features_are_current(system):
+            with torch.enable_grad():
+                system, last_prior = self.system(), None  # type: ignore[assignment]
+        elif self.solves_weights and system.drift.affine is not None:
+            with torch.enable_grad():
+                last_prior.mean = system.drift.features.prior_mean(last_prior.inputs)
+        wanted = [*self.stepped, *self.rprop.parameters]
+
+        def statistics(path: GaussMarkov) -> list[Tensor]:
+            with torch.enable_grad():
+                nodes, prior = last_nodes, last_prior
+                if prior is None or path is not design.path:
+                    nodes = nodes_of(system, path)
+                    states = nodes.states if nodes.states.requires_grad else nodes.states.detach().requires_grad_()
+                    prior = (nodes := nodes._replace(states=states)).prior(system)
+                precision = torch.linalg.inv(system.diffusion)
+                precision = precision if precision.requires_grad else precision.requires_grad_()
+                dynamics, drift = dynamics_kl(system, nodes, precision, prior)
+                costs = record_costs(system, path, dynamics)
+                in_states, in_precision, *gradients = torch.autograd.grad(
+                    costs.total.sum(), [nodes.states, precision, *wanted], retain_graph=True, materialize_grads=True
+                )
+            sites.append(own := sites_from(system, path, nodes, drift, in_states))
+            # The gradient in the precision is half the integral of the mismatch's second moment, with the GP's variance.
+            linear = own.drift[:, None] + path.sigma.spread(stacks.mm(own.jacobian, path.sigma.root))
+            explained = (nodes.drift - linear).flatten(1)
+            unexplained.append(2 * in_precision - (explained * nodes.weights.flatten()) @ explained.mT)
+            return [*(cost.sum() for cost in costs), *gradients]
+
+        observation, initial, dynamics, *gradients = self.share.total(statistics, paths)
+        with torch.enable_grad():
+            inducing = system.drift.kl_divergence()
+            prior = log_prior(model) - self.share.rows * sum(term.loss() for term in model.added_loss_terms())
+            if wanted and (inducing - prior).requires_grad:
+                own = torch.autograd.grad(inducing - prior, wanted, materialize_grads=True)
+                gradients = [a + b for a, b in zip(gradients, own, strict=True)]
+        terms = {
+            "observation": self.log_jacobian - float(observation),
+            "initial_kl": float(initial),
+            "dynamics_kl": float(dynamics),
+            "inducing_kl": float(inducing),
+            "log_prior": float(prior),
+        }
+        bound = terms["observation"] - float(initial + dynamics + inducing) + terms["log_prior"]
+        if not all(part.isfinite().all() for part in [inducing + bound, *gradients]):
+            raise torch.linalg.LinAlgError("The bound or its gradient is not finite.")
+        values = [parameter.detach().clone() for parameter in self.learned]
+        return Point(values, paths, sites, unexplained, system, gradients, {"bound": bound, **terms}, design)
+
+    def _features_are_current(self, system: System) -> bool:
+        """Whether solving for the weights has left the graph from the parameters to the bound as it was."""
+        return system.drift.whitening != "none" and (system.drift.affine is None or has_plain_forward(self.model.drift))
+
+    def start(self, paths: list[GaussMarkov]) -> Point:
+        point = self.at(paths)
+        self.accept(point, 0)
+        return point
+
+    def accept(self, point: Point, attempt: int) -> None:
+        if attempt == 0:
+            self.size = min(1.0, 2 * self.size)
+        elif attempt == 1:
+            self.rprop.shrink()
+        self.rprop.observe(point.gradients[len(self.stepped) :])
+
+    def restore(self, point: Point) -> None:
+        for parameter, value in zip(self.learned, point.values, strict=True):
+            parameter.data.copy_(value)
+
+    def gathering_speed(self) -> bool:
+        return any(track.accelerating for track in self.rprop.tracks)
+
+    def _rates(self) -> Tensor:
+        """How far each stepped entry moves per unit of its coordinate, which for a scale is its logarithm."""
+        rates = [log_scale_rate(parameter, self.constraints[id(parameter)]).flatten() for parameter in self.stepped]
+        return torch.cat([self.model.response.new_zeros(0), *rates])
+
+    def _columns(self, system: System, path: GaussMarkov, sites: Sites, diffusion: Tensor | None) -> Columns:
+        knots, model = path.knots, self.model
+        drift = differences(self.mean, lambda: self.system().drift.mean(path.node_mean, knots.inputs))
+        if self.gain:  # A jump fades along its interval, which moves both the states and their rate.
+            fading, rate = (1 - knots.fractions[:, None]) * knots.kicks[:, None], knots.kicks / knots.width
+            for state in range(model.state_dim):
+                for kind, learned in enumerate(model.extensions.impulse_gain.learned[state]):  # type: ignore[union-attr]
+                    column = sites.jacobian[:, state] * fading[kind].flatten()
+                    column[state] += rate[kind].repeat(len(knots.fractions))
+                    drift.append(column * learned)
+
+        def residuals() -> Tensor:
+            observations = (
+                self.system().observations
+                if model.extensions.offsets or model.extensions.levels
+                else system.observations
+            )
+            return observations.at(knots.rows).whitened(*path.at_rows)[0]
+
+        data = differences([*self.emission, *self.noise], residuals)
+        stacked = (torch.stack(part, 1) if part else None for part in (drift, data))
+        return Columns(next(stacked), diffusion, next(stacked), sum(parameter.numel() for parameter in self.noise))
+
+    def _radius(self, parameter: Tensor, system: System) -> Tensor:
+        """How far each entry's coordinate can move before the model is a different one."""
+        module = self.model.diffusion_module
+        if parameter is module.raw_lower:
+            return 0.5 * system.diffusion.detach().diagonal().sqrt()[module.lower_index[0]]
+        if parameter is module.raw_scale:
+            return torch.full_like(parameter, 0.5)
+        if self.constraints[id(parameter)] is not None:
+            return torch.ones_like(parameter)
+        return torch.full_like(parameter, torch.inf)
+
+    @torch.no_grad()
+    def quadratic(self, point: Point) -> Quadratic:
+        system, weights = point.system, self._weights(point.system)
+        diffusion = None
+        if self.diffusion:
+            effects = system.size - self.model.state_dim
+            diffusion = torch.nn.functional.pad(self.model.diffusion_module.slopes(), (0, effects, 0, effects))
+        # Only the priors pull along a change of basis, and following them is slow and gains nothing.
+        free_basis = (
+            self.model.diffusion_module.raw_lower is not None and self.free is None and weights.affine is not None
+        )
+        hidden = hidden_directions(system)[:, : None if free_basis else 0]
+
+        def statistics(chunk: tuple[GaussMarkov, Sites, Tensor]) -> list[Tensor]:
+            path, sites, unexplained = chunk
+            design = (
+                point.design
+                if path is point.design.path
+                else Design(system, weights, path, nodes_of(system, path).prior(system))
+            )
+            reduced = Reduced(system, design, sites, self._columns(system, path, sites, diffusion))
+            sizes = (reduced.drift_columns.square().sum(0) @ path.knots.weights.flatten(),)
+            if reduced.data_columns is not None:
+                sizes += (0.01 * reduced.data_columns.square().sum((0, 2)),)  # type: ignore[assignment]
+            return [
+                reduced.hessian(unexplained),
+                reduced.gradient_change(),
+                reduced.metric(),
+                torch.cat(sizes),
+                reduced.basis_change(hidden),
+            ]
+
+        chunks = zip(point.paths, point.sites, point.unexplained, strict=True)
+        hessian, gradient, metric, sizes, moves = self.share.total(statistics, chunks)
+        prior, empty = weights.prior_precision.flatten(), [gradient[:0]]
+        gradient[len(prior) :] += torch.cat(empty + [g.flatten() for g in point.gradients[: len(self.stepped)]])
+        rates = torch.cat([torch.ones_like(prior), self._rates()])
+        hessian, gradient, sizes = hessian * rates.outer(rates), gradient * rates, sizes * rates[len(prior) :].square()
+        radius = torch.cat(empty + [self._radius(parameter, system).flatten() for parameter in self.stepped])
+        # This term keeps a lone parameter's step within its radius, and vanishes at the optimum.
+        hessian = hessian + torch.diag(
+            torch.cat([prior, gradient[len(prior) :].abs() / radius + (sizes == 0) + 1e-12 * sizes])
+        )
+        metric = torch.block_diag(
+            metric, torch.diag((0.01 * self.count / radius.square()).where(radius.isfinite(), sizes))
+        )
+        return Quadratic(hessian, gradient, metric, null_space(moves * rates) if len(moves) else None)
+
+    @torch.no_grad()
+    def moved(self, point: Point, step: Tensor, attempt: int) -> Point:
+        if attempt > 1:
+            self.size *= 0.5
+        weights = self._weights(point.system).get()
+        own, *changes = step.split([weights.numel(), *(parameter.numel() for parameter in self.stepped)])
+        for parameter, change in zip(self.stepped, changes, strict=True):
+            shift_parameter(parameter, self.constraints[id(parameter)], change.view_as(parameter))
+        if self.diffusion:
+            self.model.diffusion_module.raw_scale.data.clamp_(min=_SMALLEST_LOG_DIFFUSION)
+        system = self.system()
+        # The stepped weights only lead the states; they are then solved for again, under the new kernel.
+        self._weights(system).set(weights + own.view_as(weights))
+
+        def follow(path: GaussMarkov, sites: Sites) -> GaussMarkov:
+            size, passes = (
+                torch.full_like(path.knots.batch.span, self.size),
+                1 if self.mean_only and system.observations.linear else 2,
+            )
+            return advance(system, path, size, (point.system, sites), passes)
+
+        paths = self.share.together(lambda: list(map(follow, point.paths, point.sites)))
+        if attempt == 0:
+            self.rprop.step()
+        return self.at(paths)
+
+    def adapted(self, point: Point) -> Point:
+        """With knots that suit the present dynamics."""
+        with may_fail("adapting the knots"), torch.no_grad():
+            system = self.system()
+            paths = self.share.together(
+                lambda: [refine(system, path, _MAX_PIECES, _MAX_PIECES) for path in point.paths]
+            )
+            changed = sum(new is not old for new, old in zip(paths, point.paths, strict=True))
+            return self.at(paths) if self.share.reduce([system.diffusion.new_tensor(changed)])[0] else point
+        self.restore(point)
+        return point

@@ -1,0 +1,162 @@
+"""Finding the posterior of records about which nothing is known yet."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from ..data.batch import Rows
+from ..likelihoods.conditional import is_location_family
+from ..likelihoods.surrogates import Surrogate, running_median
+from ..numerics import stacks
+from ..numerics.failures import may_fail
+from ..numerics.quadrature import SigmaPoints
+from .gauss_markov import Estimate, GaussMarkov
+from .inference import Inferred, constant, converge, refine, require_room, settle
+from .knots import Knots
+from .system import System
+
+_WARM_UP = (1.0, 0.1, 1e-2, 1e-3, 1e-4)
+_SWEEPS = 3
+_CENSORING_SWEEPS, _CENSORING_DAMPING, _CENSORING_TOLERANCE = 40, 0.25, 1e-4
+
+
+def output_moments(system: System, rows: Rows, mean: Tensor, covariance: Tensor) -> tuple[Tensor, Tensor]:
+    """The emission's mean and variance (``R x P``) under Gaussian states at the rows."""
+    observations = system.observations
+    if observations.linear:
+        slope = observations.affine()[0]
+        centre, variance = observations.emit(mean), (stacks.apply(slope, covariance) * slope[..., None]).sum(1)
+    else:
+        sigma = SigmaPoints(mean, covariance)
+        centre = sigma.project(outputs := observations.emit(sigma.points))[0]
+        variance = sigma.project((outputs - centre[:, None]).square())[0]
+    return (centre + observations.offset(rows.regressors)).mT, variance.clamp_min(1e-300).mT
+
+
+def first_stand_ins(system: System, surrogate: Surrogate, rows: Rows, record: Tensor) -> Rows:
+    """Stand-ins from cavities that need no states: the neighbouring values, or else the emission's usual range."""
+    observations, (centre, root) = system.observations, system.usual_range()
+    values = rows.values.where(~rows.values.isnan(), rows.values.nanmedian(0).values.nan_to_num())
+    if observations.gaussian or is_location_family(observations.likelihood, observations.to_likelihood(values[:3])):
+        medians, roughness = running_median(rows.values, record)
+        return surrogate.given(medians.nan_to_num(), (3 * roughness).square().expand_as(medians))
+    mean, variance = output_moments(system, rows, centre[:, None], (root @ root.mT)[..., None])
+    return surrogate.given(mean.expand_as(values), variance.clamp_min(1.0).expand_as(values))
+
+
+def propagate_censoring(
+    system: System,
+    rows: Rows,
+    record: Tensor,
+    smooth: Callable[[Surrogate, Rows], tuple[Tensor, Tensor]],
+    start: tuple[Tensor, Tensor] | None = None,
+) -> None:
+    """Call ``smooth`` with ever better stand-ins for the censored values, until they have settled.
+
+    A variational Gaussian must keep nearly all its mass on one side of a limit, and so is too narrow. This has the
+    moments of the censored Gaussian.
+
+    :param smooth: Gives the states' means and covariances at the rows.
+    :param start: A first guess at those.
+    """
+    surrogate, before = Surrogate(system.observations, rows), None
+    if start is None:
+        stand_ins = first_stand_ins(system, surrogate, rows, record)
+    else:
+        stand_ins = surrogate.given(*output_moments(system, rows, *start))
+    for sweep in range(_CENSORING_SWEEPS):
+        mean, variance = output_moments(system, rows, *smooth(surrogate, stand_ins))
+        now = torch.stack([mean, variance.sqrt()])
+        if before is not None and ((now - before).abs() < _CENSORING_TOLERANCE * now[1]).all():
+            return
+        stand_ins, before = surrogate.updated(stand_ins, mean, variance, _CENSORING_DAMPING if sweep else 0.0), now
+
+
+def _follow_the_data(system: System, knots: Knots) -> GaussMarkov:
+    """Start with a large diffusion, so that the states follow the data, and lower it to the model's."""
+    centre, spread, _ = system.drift.region()
+    vague = torch.diag(spread.square())
+    wander = vague * stacks.spectral_radius(system.drift.typical_jacobian)
+    wander[system.reader.state_dim :] = 0.0
+    ratio = float((wander * system.precision).sum()) / system.size
+    estimate = constant(knots, centre, vague / system.size)
+    for level in _WARM_UP:
+        if level * ratio > 3:
+            loose = replace(system, diffusion=system.diffusion + level * wander)
+            estimate = refine(loose, settle(loose, estimate, 1 if system.observations.linear else 3))
+    return refine(system, settle(system, estimate, 2))
+
+
+def _follow_the_dynamics(system: System, knots: Knots) -> GaussMarkov:
+    """Start without the data and let them in by degrees. A nonlinear emission can map several states to one value."""
+    estimate = constant(knots, system.initial_mean, torch.diag(system.drift.region()[1].square()) / 100)
+    for level in reversed(_WARM_UP):
+        faint = replace(system, data_weight=level / 10)
+        estimate = refine(faint, settle(faint, estimate, 3))
+    return refine(system, settle(system, estimate, 2))
+
+
+@torch.no_grad()
+def first_path(
+    system: System, knots: Knots, start: Callable[[System, Knots], GaussMarkov] = _follow_the_data
+) -> GaussMarkov:
+    """A posterior to start from. Values that are not Gaussian enter through stand-ins, whose cost is convex."""
+    require_room(system, len(knots), knots.order)
+    rows, observations = knots.rows, system.observations
+    if (observations.gaussian and rows.censored is None) or not observations.independent:
+        return start(system, knots)
+    surrogate = Surrogate(observations, rows)
+    gaussian, stand_ins = (
+        replace(system, observations=surrogate.observations),
+        first_stand_ins(system, surrogate, rows, knots.row_record),
+    )
+    path = start(gaussian, knots.with_rows(stand_ins))
+    for _ in range(_SWEEPS):
+        stand_ins = surrogate.updated(stand_ins, *output_moments(system, rows, *path.at_rows))
+        path = settle(gaussian, path.with_rows(stand_ins))
+    return path.with_rows(rows)
+
+
+def _converged(system: System, path: GaussMarkov, iterations: int, tolerance: float) -> Inferred:
+    result = converge(system, path, iterations, tolerance)
+    finer = refine(system, result.path)
+    return result if finer is result.path else converge(system, finer, iterations, tolerance)
+
+
+def _better(system: System, first: Inferred, second: Inferred, iterations: int, tolerance: float) -> Inferred:
+    """For each record, the posterior with the lower cost."""
+    better = second.cost < first.cost
+    if better.all() or not better.any():
+        return second if better.all() else first
+    knots = first.path.knots
+    kept, other = first.path.resample(knots), second.path.resample(knots)
+    merged = Estimate(
+        knots,
+        other.values.where(better[knots.record], kept.values),
+        kept.jump,
+        other.knot_covariance.where(better[knots.timeline.record], kept.knot_covariance),
+        other.node_covariance.where(better[knots.node_record], kept.node_covariance),
+    )
+    return _converged(system, settle(system, merged), iterations, tolerance)
+
+
+@torch.no_grad()
+def infer(system: System, knots: Knots, iterations: int, tolerance: float, guess: Estimate | None = None) -> Inferred:
+    """The best posterior of each record, from as many starts as the model calls for.
+
+    :param guess: A further start, such as an encoder's answer.
+    """
+    best = _converged(system, first_path(system, knots), iterations, tolerance)
+    others: list[Callable[[], GaussMarkov]] = []
+    if not system.observations.linear:
+        others.append(lambda: first_path(system, knots, _follow_the_dynamics))
+    if guess is not None:
+        others.append(lambda: refine(system, settle(system, guess, 2)))
+    for start in others:
+        with may_fail("a second start of the smoother"):
+            best = _better(system, best, _converged(system, start(), iterations, tolerance), iterations, tolerance)
+    return best

@@ -1,0 +1,131 @@
+"""What ``fit_gpsde`` chose, and what it chose from."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+from ..data.frame import require_pandas
+
+
+class Component(NamedTuple):
+    """States of a given kind, one set for each channel, which add to that channel.
+
+    :ivar kind: ``"level"`` wanders; ``"drift"`` wanders around a straight line; ``"trend"`` has a slope that wanders;
+        ``"damped trend"`` has one that fades; ``"decay"`` returns to zero; ``"cycle"`` is a damped oscillation; and
+        ``"season"`` is an undamped one, with ``harmonics`` multiples of its frequency.
+    """
+
+    kind: str
+    harmonics: int = 1
+
+    @property
+    def size(self) -> int:
+        """The number of states per channel."""
+        return 1 if self.kind in ("level", "drift", "decay") else 2 * self.harmonics
+
+    def __str__(self) -> str:
+        return self.kind + (f" of {self.harmonics} harmonics" if self.harmonics > 1 else "")
+
+
+@dataclass(frozen=True)
+class Form:
+    """The structure of a model, apart from the values of its parameters.
+
+    :ivar free: The number of states whose dynamics are unconstrained.
+    :ivar components: Further states, of given kinds.
+    :ivar gp: Whether the drift has a GP on top of its affine mean.
+    :ivar transform: The kind for each channel, or none at all.
+    :ivar delay: The dead time of each control in the user's unit, or none at all.
+    :ivar harmonics: The number of multiples of each known period's frequency.
+    :ivar correlated: Whether the diffusion is a full matrix although the states are the channels.
+    :ivar noise: ``"separate"`` for a variance per channel, ``"shared"`` for one in all, or ``"coarse"`` for variances
+        that stay above a twentieth of each channel's standard deviation.
+    :ivar min_decay: The least rate at which every mode of the affine mean decays, per typical gap.
+    :ivar trust: The factor by which the diffusion's variance was lowered while the drift was fitted.
+    """
+
+    free: int = 0
+    components: tuple[Component, ...] = ()
+    gp: bool = False
+    transform: tuple[str | None, ...] = ()
+    delay: tuple[float, ...] = ()
+    feedthrough: bool = False
+    harmonics: int = 1
+    elapsed_time: bool = False
+    record_effects: int = 0
+    correlated: bool = False
+    noise: str = "separate"
+    min_decay: float = 0.0
+    trust: float = 1.0
+
+    def state_dim(self, channels: int) -> int:
+        return self.free + channels * sum(component.size for component in self.components)
+
+    @property
+    def predictor(self) -> bool:
+        """Whether it gives up evidence for the sake of long forecasts."""
+        return self.min_decay > 0 or self.trust != 1 or self.noise != "separate"
+
+    def __str__(self) -> str:
+        states = [str(component) for component in self.components]
+        if self.free:
+            states.append(f"{self.free} state{'s' if self.free > 1 else ''}")
+        kinds = dict.fromkeys(kind or "none" for kind in self.transform)
+        options = {
+            "GP" if self.gp else "affine": True,
+            f"{'/'.join(kinds)} transform".replace("learn", "learned"): any(self.transform),
+            "delay " + "/".join(f"{delay:.3g}" for delay in self.delay): any(self.delay),
+            "feedthrough": self.feedthrough,
+            f"{self.harmonics} harmonics": self.harmonics > 1,
+            "elapsed time": self.elapsed_time,
+            f"{self.record_effects} record effect{'s' if self.record_effects > 1 else ''}": self.record_effects,
+            "correlated diffusion": self.correlated,
+            f"{self.noise} noise": self.noise != "separate",
+            f"damped at {self.min_decay:.2g}": self.min_decay,
+            f"diffusion / {self.trust:.3g}": self.trust != 1,
+        }
+        return ", ".join([" + ".join(states), *(text for text, applies in options.items() if applies)])
+
+
+@dataclass(frozen=True)
+class Candidate:
+    """One model that ``fit_gpsde`` tried.
+
+    :ivar form: Its structure. ``str(form)`` describes it.
+    :ivar state_dim: Its number of states.
+    :ivar evidence: An estimate of its log marginal likelihood, in nats and the user's units. Higher is better.
+    :ivar forecast_error: The mean CRPS of its forecasts within the training records up to the horizon, in standard
+        deviations of the values, or None if it was not scored so. Lower is better.
+    :ivar kept: Whether it is the model that was returned.
+    :ivar reason: Why it was kept, or why not.
+    """
+
+    form: Form
+    state_dim: int
+    evidence: float
+    forecast_error: float | None
+    kept: bool
+    reason: str
+
+
+class Candidates(list[Candidate]):
+    """A list of :class:`Candidate`, the one that was kept first. It prints as a table."""
+
+    def to_frame(self) -> Any:
+        """The same as a DataFrame."""
+        return require_pandas().DataFrame([{**vars(entry), "form": str(entry.form)} for entry in self])
+
+    def __repr__(self) -> str:
+        width = max((len(str(entry.form)) for entry in self), default=4)
+        lines = [f"{'form':{width}}  {'evidence':>10}  {'error':>6}  outcome"]
+        for entry in self:
+            error = "" if entry.forecast_error is None else f"{entry.forecast_error:.3f}"
+            lines.append(f"{entry.form!s:{width}}  {entry.evidence:10.1f}  {error:>6}  {entry.reason}")
+        return "\n".join(lines)
+
+
+def form_from(fields: dict[str, Any]) -> Form:
+    """A form from its fields as a file holds them."""
+    fields = {name: tuple(value) if isinstance(value, list) else value for name, value in fields.items()}
+    return Form(**{**fields, "components": tuple(Component(*entry) for entry in fields["components"])})

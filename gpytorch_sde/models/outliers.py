@@ -1,0 +1,52 @@
+"""Noticing values that Gaussian noise cannot have produced."""
+
+from __future__ import annotations
+
+import warnings
+
+import torch
+from torch import Tensor
+
+from ..data.batch import Batch, Rows
+from ..data.reader import describe_value
+from ..marginals.search import output_moments
+from ..marginals.system import System
+
+_GROSS = 12.0  # standard deviations
+_RARE = 0.05  # of the values; more than that are a wrong model, and not outliers
+
+
+class DataWarning(UserWarning):
+    """The data hold something that the model does not allow for. The message names it, and the remedy."""
+
+
+def warn_of_outliers(
+    system: System, batch: Batch, rows: Rows, mean: Tensor, covariance: Tensor, rescale: bool = False
+) -> None:
+    """Warn of the value that lies farthest from what all the others predict for it, if that is very far.
+
+    :param mean: The smoothed states at the observed rows, and ``covariance`` their covariances.
+    :param rescale: Judge by the spread of the other errors, since the model was fitted to the outlier too.
+    """
+    if not (system.observations.gaussian and system.observations.linear) or len(rows.values) < 8:
+        return
+    noise = system.observations.noise(rows.noise, len(rows.values))
+    noise = noise if noise.dim() == 2 else noise.diagonal(dim1=1, dim2=2)
+    centre, variance = output_moments(system, rows, mean, covariance)
+    errors = ((rows.values - centre) / (noise - variance).maximum(1e-9 * noise).sqrt()).abs()
+    if rows.censored is not None:
+        errors = errors.where(rows.censored == 0, torch.nan)
+    spread = errors.nanquantile(0.75, 0) / 1.15 if len(errors) < 2**20 else errors.nanmedian(0).values / 0.67
+    errors = (errors / (spread.clamp_min(1e-3) if rescale else spread.clamp_min(1.0))).nan_to_num()
+    if errors.max() > _GROSS and (errors > _GROSS).sum() <= max(_RARE * errors.numel(), 3):
+        place, channel = divmod(int(errors.argmax()), errors.size(-1))
+        row = int(batch.observed[place])
+        record = int(batch.rows.record[row])
+        where = describe_value(batch.series[record], record, row - int(batch.rows.first[record]), channel)
+        warnings.warn(
+            f"{where}, which is {float(errors.max()):.3g} standard deviations from what its neighbours predict. Gaussian "
+            "noise lets one such outlier spoil the result. Set it to NaN if it is a mistake, or fit with "
+            "likelihood=gpytorch.likelihoods.StudentTLikelihood().",
+            DataWarning,
+            stacklevel=2,
+        )
