@@ -1,4 +1,4 @@
-"""Records from and to pandas data frames."""
+"""Read the columns of a pandas data frame."""
 
 from __future__ import annotations
 
@@ -6,16 +6,13 @@ import difflib
 from datetime import datetime
 from numbers import Integral
 from types import ModuleType
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import torch
 
 from .stamps import Stamps, read_stamps
 from .tables import check_finite, is_missing, is_pandas, read_numbers, tidy
-
-if TYPE_CHECKING:
-    from .series import TimeSeries
 
 _COMPACT_DATES = {6: "%Y%m", 8: "%Y%m%d", 12: "%Y%m%d%H%M", 14: "%Y%m%d%H%M%S"}
 
@@ -198,27 +195,3 @@ def frame_arguments(
         arguments["controls"] = _numbers(frame, at_controls, decimal)
         arguments["control_names"] = [_plain(frame.columns[i]) for i in at_controls]
     return arguments
-
-
-def record_frame(series: TimeSeries) -> Any:
-    """A record's values, controls and noise as columns. Controls on their own clock add rows."""
-    pandas = require_pandas()
-    names = series.value_names or tuple(f"y{i}" for i in range(series.obs_dim))
-    times, columns, blocks = series.times, list(names), [series.values]
-    if series.noise is not None:
-        pairs = names if series.noise.dim() == 2 else [f"{a}_{b}" for a in names for b in names]
-        columns += [f"{name}_noise" for name in pairs]
-        observed = ~series.values.isnan()
-        known = observed if series.noise.dim() == 2 else observed.unsqueeze(-1) & observed.unsqueeze(-2)
-        blocks.append(series.noise.where(known, torch.nan).flatten(1))
-    table = torch.cat(blocks, dim=-1)
-    if series.controls is not None and series.control_times is not None:
-        columns += series.control_names or [f"u{i}" for i in range(series.control_dim)]
-        extra = series.control_times[~torch.isin(series.control_times, times)]
-        times, order = torch.cat([times, extra]).sort(stable=True)
-        table = torch.cat([table, table.new_full((len(extra), table.shape[1]), torch.nan)])[order]
-        nearest = torch.searchsorted(series.control_times, times).clamp(max=len(series.controls) - 1)
-        sampled = (series.control_times[nearest] == times).unsqueeze(-1)
-        table = torch.cat([table, series.controls[nearest].where(sampled, torch.nan)], dim=-1)
-    index = pandas.Index(series.axis.decode(times), name=series.axis.name)
-    return pandas.DataFrame(table.detach().cpu().numpy(), index=index, columns=columns)

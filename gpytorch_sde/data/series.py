@@ -11,41 +11,60 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .frame import frame_arguments, record_frame
-from .labels import check_row_order, column_names
-from .noise import read_noise
-from .stamps import Stamps, read_stamps
-from .tables import as_table, first_index, is_pandas
-from .time_axis import TimeAxis, axis_for
+from .agreement import check_agreement
+from .frame import frame_arguments
+from .frame_output import record_frame
+from .labels import column_names
+from .reading import naming_record, read_record
+from .slicing import ControlHistory, slice_controls, slice_impulses
+from .tables import as_table, is_pandas, observed_rows
+from .time_axis import TimeAxis
 
 __all__ = ["TimeSeries", "as_records", "as_table"]
 
 
 class TimeSeries:
     """
-    One record: observations of ``P`` channels at ``N`` times, with optional controls and known noise.
+    One record: ``P`` channels observed at ``N`` times, with optional controls, impulses, censoring and known noise.
+
+    There are ``U`` controls (inputs that act over time) and ``J`` kinds of impulse (instant doses or kicks).
+    ``K`` is the number of times at which the controls, or the impulses, are given. An observation at the time
+    of an impulse sees the state just before it.
 
     Everything is copied to float64 and stably sorted by time; tensors keep their device and autograd graph.
     A repeated time is a replicate measurement. A row with a time but no value is kept, unless its controls
-    are all missing too. A row with no time, no value and no control is left out.
+    are all missing and it has no impulse. A row that holds nothing at all is left out.
 
     Example:
         >>> series = TimeSeries([0.0, 0.4, 1.5], [1.2, float("nan"), 0.7], controls=[0, 1, 1])
+        >>> dosed = TimeSeries([1, 6, 30], [8.1, 5.0, 0.5], impulses=100, impulse_times=[0, 12], censored=[0, 0, -1])
 
     :param times: ``N`` numbers, datetimes, timedeltas or periods, or text with only one reading.
     :param values: ``N`` or ``N x P``. NaN, None or a mask marks a missing value.
     :param controls: ``N`` or ``N x U`` inputs, or ``K`` rows of them at ``control_times``, with no gaps.
-    :param control_times: The controls' own ``K`` times, starting at or before the first observation.
+    :param control_times: The controls' own ``K`` times, starting at or before the first observation and impulse.
     :param noise: Known noise *variances* (scalar, ``P``, ``N``, ``N x P``) or covariances (``N x P x P``).
-    :param value_names: A name per channel. Taken from pandas objects by default.
-    :param control_names: A name per control. Taken from pandas objects by default.
+    :param impulses: ``N`` or ``N x J`` amounts, NaN or 0 for none; or, at ``impulse_times``, ``K`` or ``K x J``
+        amounts or one number for all. Amounts at one time add up.
+    :param impulse_times: The impulses' own ``K`` times, in any order, inside or outside the observed span.
+    :param censored: In the shape of ``values``: -1 where the truth is at most the value, +1 where it is at least
+        the value, and 0 where it was measured. ``True`` reads these from text such as ``"<0.5"`` in ``values``.
+    :param value_names: A name per channel. Taken from pandas objects by default, as are the next two.
+    :param control_names: A name per control.
+    :param impulse_names: A name per kind of impulse.
     :param name: What errors call this record.
 
-    :ivar times: ``N`` sorted times, as ``axis`` encodes them.
+    :ivar times: ``N`` sorted times, as ``axis`` encodes them. All the times below are encoded too.
     :ivar values: ``N x P``, NaN where missing.
-    :ivar controls: ``K x U``, or None.
-    :ivar control_times: ``K`` strictly increasing times, or None.
+    :ivar controls: ``K x U`` at the ``K`` strictly increasing ``control_times``, or None.
+    :ivar impulses: ``K x J`` at the ``K`` strictly increasing ``impulse_times``, or None. ``K`` may be 0.
+    :ivar censored: ``N x P`` sides (int8), or None.
     :ivar noise: ``N x P`` or ``N x P x P`` (unit variance where no value is observed), or None.
+    :ivar start: The time of the first observation, control or impulse, whichever is earliest.
+    :ivar end: The time of the last observation.
+    :ivar origin: The ``start`` of the whole record that this one was cut from, or else its own.
+    :ivar continues: Whether this is a window from the middle of a record, so that the distribution of initial
+        states does not hold at its start.
     :ivar axis: The :class:`TimeAxis` that maps the user's times to ``times`` and back.
     :ivar key: An integer that identifies this record and survives pickling.
     """
@@ -56,6 +75,16 @@ class TimeSeries:
     control_times: Tensor | None
     noise: Tensor | None
     axis: TimeAxis
+    start: float
+    end: float
+    origin: float
+    impulses: Tensor | None = None
+    impulse_times: Tensor | None = None
+    impulse_names: tuple[str, ...] | None = None
+    censored: Tensor | None = None
+    continues: bool = False
+    _history: ControlHistory | None = None
+    _earlier_count: int = 0
 
     def __init__(
         self,
@@ -65,89 +94,30 @@ class TimeSeries:
         *,
         control_times: Any = None,
         noise: Any = None,
+        impulses: Any = None,
+        impulse_times: Any = None,
+        censored: Any = None,
         value_names: Sequence[str] | None = None,
         control_names: Sequence[str] | None = None,
+        impulse_names: Sequence[str] | None = None,
         name: str | None = None,
     ) -> None:
         self.name = None if name is None else str(name)
         self.key = _new_key()
-        try:
+        with naming_record(self.name):
             if controls is None and (control_times is not None or control_names is not None):
                 raise ValueError("control_times and control_names need controls; pass controls= too.")
-            self._read(times, values, controls, control_times, noise)
+            if impulses is None and (impulse_times is not None or impulse_names is not None):
+                raise ValueError("impulse_times and impulse_names need impulses; pass the amounts as impulses= too.")
+            contents = read_record(times, values, controls, control_times, noise, impulses, impulse_times, censored)
+            vars(self).update(vars(contents))
+            if self.impulses is not None and self.impulses.shape == (0, 1) and isinstance(impulse_names, list | tuple):
+                # An empty list does not show how many kinds there are, but their names do.
+                self.impulses = self.impulses.reshape(0, len(impulse_names) or 1)
             self.value_names = column_names(value_names, values, self.obs_dim, "value_names")
             self.control_names = column_names(control_names, controls, self.control_dim, "control_names")
-        except (TypeError, ValueError) as error:
-            _name_record(error, self.name)
-            raise
-
-    def _read(self, times: Any, values: Any, controls: Any, control_times: Any, noise: Any) -> None:
-        stamps = read_stamps(times, "times")
-        table = _table_at(stamps, values, "values", "times")
-        arguments = (values, times, controls, control_times, noise)
-        device = next((data.device for data in arguments if isinstance(data, Tensor)), table.device)
-        table = table.to(device)
-        observed = ~table.isnan()
-        if not observed.any():
-            raise ValueError("values holds no observation; a record needs at least one value that is not NaN.")
-
-        keep, timed = observed.any(-1), ~stamps.whole.isnan().to(device)
-        if controls is None or control_times is not None:
-            check_row_order(times=times, values=values, noise=noise)
-            keep = keep | timed
-        else:
-            check_row_order(times=times, values=values, controls=controls, noise=noise)
-            controls = _table_at(stamps, controls, "controls", "times").to(device)
-            keep = keep | ~controls.isnan().all(-1)
-        _check_timed(keep, timed, "times")
-
-        kept = stamps.select(keep)
-        self.axis = axis_for(kept)
-        self.times, order = self.axis.encode(kept).to(device).sort(stable=True)
-        rows = keep.nonzero()[:, 0][order]
-        self.values = table[rows]
-        self.noise = None if noise is None else read_noise(noise, observed)[rows]
-        self.controls = self.control_times = None
-        if control_times is not None:
-            self._read_own_clock(control_times, controls)
-        elif controls is not None:
-            self._set_controls(self.times, controls, rows)
-
-    def _read_own_clock(self, control_times: Any, controls: Any) -> None:
-        check_row_order(control_times=control_times, controls=controls)
-        device = self.values.device
-        stamps = read_stamps(control_times, "control_times")
-        table = _table_at(stamps, controls, "controls", "control_times").to(device)
-        timed = ~stamps.whole.isnan().to(device)
-        _check_timed(~table.isnan().all(-1), timed, "control_times")
-        times, order = self.axis.encode(stamps.select(timed), "control_times").to(device).sort(stable=True)
-        first = self._observed_times()[0]
-        if not len(times) or times[0] > first:
-            raise ValueError(
-                f"the controls must start at or before the first observation, at {self._show(first)}; add a "
-                "control at that time, or remove the observations that precede the controls."
-            )
-        self._set_controls(times, table, timed.nonzero()[:, 0][order])
-
-    def _set_controls(self, times: Tensor, table: Tensor, rows: Tensor) -> None:
-        """Keep one control per distinct time. ``rows`` of ``table`` lie at the sorted ``times``."""
-        controls = table[rows]
-        if (index := first_index(controls.isnan())) is not None:
-            raise ValueError(
-                f"controls: the entry in row {int(rows[index[0]])} column {index[1]}, at time "
-                f"{self._show(times[index[0]])}, is missing (NaN); fill it in (DataFrame.ffill holds the "
-                "last value), or give the controls their own clock with control_times=."
-            )
-        repeated = times.diff() == 0
-        if (index := first_index(repeated & (controls.diff(dim=0) != 0).any(-1))) is not None:
-            i = index[0]
-            raise ValueError(
-                f"controls: rows {int(rows[i])} and {int(rows[i + 1])} share the time {self._show(times[i])} "
-                f"but have conflicting controls {controls[i].tolist()} and {controls[i + 1].tolist()}; give "
-                "one control per time, and make one TimeSeries per record."
-            )
-        distinct = torch.cat([repeated.new_ones(1), ~repeated])
-        self.control_times, self.controls = times[distinct], controls[distinct]
+            self.impulse_names = column_names(impulse_names, impulses, self.impulse_dim, "impulse_names")
+        self._begin_record()
 
     @classmethod
     def from_frame(
@@ -178,11 +148,8 @@ class TimeSeries:
             merely look like YYYYMMDD dates.
         :param name: What errors call this record.
         """
-        try:
+        with naming_record(name):
             arguments = frame_arguments(frame, time, values, controls, noise, decimal, time_format)
-        except (TypeError, ValueError) as error:
-            _name_record(error, name)
-            raise
         return cls(**arguments, name=name)
 
     def to_frame(self) -> Any:
@@ -200,43 +167,59 @@ class TimeSeries:
         return 0 if self.controls is None else self.controls.shape[-1]
 
     @property
-    def start(self) -> float:
-        """The earlier of the first observed time and the first control time, encoded."""
-        first = self._observed_times()[0].item()
-        return first if self.control_times is None else min(first, self.control_times[0].item())
+    def impulse_dim(self) -> int:
+        """The number of kinds of impulse, ``J``; 0 without any."""
+        return 0 if self.impulses is None else self.impulses.shape[-1]
 
     @property
-    def end(self) -> float:
-        """The last time with an observed value, encoded."""
-        return self._observed_times()[-1].item()
+    def earlier_controls(self) -> tuple[Tensor, Tensor] | None:
+        """The times and controls of the whole record before this slice's first control time, or None. Not a copy."""
+        if self._history is None or not self._earlier_count:
+            return None
+        return self._history.times[: self._earlier_count], self._history.controls[: self._earlier_count]
 
     def __len__(self) -> int:
         return len(self.times)
 
     def __getitem__(self, rows: slice) -> TimeSeries:
-        """The record of some consecutive rows, on the same axis, with the controls that span them."""
+        """
+        The record of some consecutive rows, on the same axis, with the controls that span them.
+
+        It has the impulses from its first row's time until just before the time of the row after it. The
+        impulses before the first row of the record, or after its last, go with that row.
+        """
         if not isinstance(rows, slice) or rows.step not in (None, 1):
             raise TypeError(f"Index a TimeSeries with consecutive rows, as in series[10:20], not {rows!r}.")
         first, stop, _ = rows.indices(len(self))
         if self.values[first:stop].isnan().all():
-            error = ValueError(f"rows {first}:{stop} of {len(self)} hold no observation; take a wider slice.")
-            _name_record(error, self.name)
-            raise error
+            with naming_record(self.name):
+                raise ValueError(f"rows {first}:{stop} of {len(self)} hold no observation; take a wider slice.")
         part = self._twin()
         part.times, part.values = self.times[first:stop].clone(), self.values[first:stop].clone()
         part.noise = None if self.noise is None else self.noise[first:stop].clone()
-        if self.controls is not None and self.control_times is not None:
-            after = int(torch.searchsorted(self.control_times, part.times[0], right=True))
-            last = int(torch.searchsorted(self.control_times, part.times[-1]))
-            span = slice(max(after - 1, 0) if first else 0, last + 1)
-            part.controls = self.controls[span].clone()
-            times = self.control_times[span]
-            part.control_times = times.maximum(part.times[0]) if first else times.clone()
+        part.censored = None if self.censored is None else self.censored[first:stop].clone()
+        if self._history is not None and self.controls is not None and self.control_times is not None:
+            part.control_times, part.controls = slice_controls(self.control_times, self.controls, part.times, first)
+            part._earlier_count = self._history.count_before(part.control_times[0])
+        if self.impulses is not None and self.impulse_times is not None:
+            span = slice_impulses(self.impulse_times, self.times, first, stop)
+            part.impulse_times, part.impulses = self.impulse_times[span].clone(), self.impulses[span].clone()
+        part.continues = self.continues and first == 0
+        part._set_span()
+        return part
+
+    def _piece(self, first: int, stop: int) -> TimeSeries:
+        """The slice ``first:stop``, marked with ``continues`` unless it begins where the record does."""
+        part = self[first:stop]
+        if slice(first, stop).indices(len(self))[0] > 0:
+            part.continues = True
         return part
 
     def windows(self, length: int, stride: int | None = None) -> list[TimeSeries]:
         """
         Cut the record into slices that cover every row, leaving out slices with no observation.
+
+        Each has ``continues`` set, except the one that begins at the record's first row.
 
         :param length: Rows per window. The last window may be shorter.
         :param stride: Rows from one window's start to the next; at most ``length``, which is the default.
@@ -246,7 +229,7 @@ class TimeSeries:
         if not 1 <= stride <= length:
             raise ValueError(f"Windows need 1 <= stride <= length, not length={length} and stride={stride}.")
         starts = range(0, max(len(self) - length, 0) + stride, stride)
-        return [self[i : i + length] for i in starts if not self.values[i : i + length].isnan().all()]
+        return [self._piece(i, i + length) for i in starts if not self.values[i : i + length].isnan().all()]
 
     def to(self, device: torch.device | str | int) -> TimeSeries:
         """This record on another device, under a new key. It stays float64."""
@@ -254,33 +237,58 @@ class TimeSeries:
             raise TypeError(f"TimeSeries.to takes a device, not {device!r}; a record is always float64.")
         moved = self._twin()
         vars(moved).update({k: v.to(device) for k, v in vars(self).items() if isinstance(v, Tensor)})
+        if self._history is not None:
+            moved._history = self._history.to(device)
         return moved
 
     def _detached(self) -> TimeSeries:
         twin = copy.copy(self)
         vars(twin).update({k: v.detach() for k, v in vars(self).items() if isinstance(v, Tensor)})
+        if self._history is not None:
+            twin._history = self._history.detached()
         return twin
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        if "origin" not in state:  # pickled by a version that derived the span on each access
+            self._begin_record()
 
     def __repr__(self) -> str:
         parts = [] if self.name is None else [repr(self.name)]
-        parts.append(f"{len(self)} rows from {self._show(self.times[0])} to {self._show(self.times[-1])}")
+        parts.append(f"{len(self)} rows from {self.axis.show(self.times[0])} to {self.axis.show(self.times[-1])}")
         parts.append(f"values={self.value_names or self.obs_dim}")
         if self.controls is not None:
             parts.append(f"controls={self.control_names or self.control_dim}")
+        if self.impulses is not None:
+            count = "1 time" if len(self.impulses) == 1 else f"{len(self.impulses)} times"
+            parts.append(f"impulses={self.impulse_names or self.impulse_dim} at {count}")
+        if self.censored is not None:
+            parts.append(f"{int(self.censored.count_nonzero())} censored")
         if self.noise is not None:
             parts.append("known noise")
+        if self.continues:
+            parts.append("continues a record")
         return f"TimeSeries({', '.join(parts)})"
 
     def _twin(self) -> TimeSeries:
+        """A shallow copy under a new key."""
         twin = copy.copy(self)
         twin.key = _new_key()
         return twin
 
-    def _observed_times(self) -> Tensor:
-        return self.times[~self.values.isnan().all(-1)]
+    def _set_span(self) -> None:
+        observed = self.times[observed_rows(self.values)]
+        self.start, self.end = observed[0].item(), observed[-1].item()
+        for clock in (self.control_times, self.impulse_times):
+            if clock is not None and len(clock):
+                self.start = min(self.start, clock[0].item())
 
-    def _show(self, time: Tensor) -> str:
-        return str(self.axis.decode(time)[0])
+    def _begin_record(self) -> None:
+        """Set the span, and make this the whole record that its slices refer to."""
+        self._set_span()
+        self.origin = self.start
+        if self.controls is not None and self.control_times is not None:
+            self._history = ControlHistory(self.control_times, self.controls)
 
 
 def _new_key() -> int:
@@ -288,50 +296,12 @@ def _new_key() -> int:
     return uuid.uuid4().int % 2**62
 
 
-def _name_record(error: Exception, name: str | None) -> None:
-    if name is not None:
-        error.args = (f"Record {str(name)!r}: {error}",)
-
-
-def _table_at(stamps: Stamps, data: Any, what: str, clock: str) -> Tensor:
-    """``data`` as a table with one row for each stamp."""
-    table = as_table(data, what, allow_missing=True)
-    count = len(stamps.whole)
-    if len(table) != count:
-        remedy = "give one row per time"
-        if table.shape[1] == count:
-            remedy += " (is it transposed?)"
-        elif (what, clock) == ("controls", "times"):
-            remedy += ", or pass control_times="
-        raise ValueError(f"{what} has shape {tuple(table.shape)}, but {clock} has length {count}; {remedy}.")
-    if not table.shape[1]:
-        raise ValueError(f"{what} has no columns; give at least one.")
-    return table
-
-
-def _check_timed(filled: Tensor, timed: Tensor, what: str) -> None:
-    if (index := first_index(filled & ~timed)) is not None:
-        raise ValueError(f"{what}: row {index[0]} holds data but its time is missing; fill it in or remove the row.")
-
-
-def _form(record: TimeSeries) -> dict[str, Any]:
-    """What records must share to be modelled together."""
-    noise = "none" if record.noise is None else "variances" if record.noise.dim() == 2 else "covariances"
-    return {
-        "the number of observed channels": record.obs_dim,
-        "the number of controls": record.control_dim,
-        "value names": record.value_names,
-        "control names": record.control_names,
-        "known noise": noise,
-        "the kind of time": "numbers" if record.axis.kind == "number" else "clock time",
-    }
-
-
 def as_records(data: TimeSeries | Iterable[TimeSeries]) -> list[TimeSeries]:
     """
     One record or several as a list, checked to describe the same system.
 
     Records without names go with any others; those that have names must have the same, in the same order.
+    A record without impulses or censoring goes with records that have them.
     """
     if isinstance(data, TimeSeries):
         return [data]
@@ -342,23 +312,10 @@ def as_records(data: TimeSeries | Iterable[TimeSeries]) -> list[TimeSeries]:
     records = list(data)
     if not records:
         raise ValueError("There are no records; pass at least one TimeSeries.")
-    seen: dict[str, tuple[str, Any]] = {}
     for i, record in enumerate(records):
         if not isinstance(record, TimeSeries):
             raise TypeError(
                 f"Record {i} is a {type(record).__name__}, not a TimeSeries; use TimeSeries(times, values)."
             )
-        label = f"{i}" if record.name is None else f"{i} ({record.name!r})"
-        for aspect, own in _form(record).items():
-            if own is None:
-                continue
-            first_label, first = seen.setdefault(aspect, (label, own))
-            if own != first:
-                reordered = isinstance(own, tuple) and set(own) == set(first)
-                remedy = "put the columns in the same order" if reordered else "give all records the same form"
-                if aspect == "the number of observed channels":
-                    remedy = "fill a channel that a record lacks with NaN"
-                raise ValueError(
-                    f"Record {label} disagrees with record {first_label} in {aspect}: {own} against {first}; {remedy}."
-                )
+    check_agreement(records)
     return records

@@ -10,7 +10,17 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .tables import as_array, check_finite, is_missing, is_pandas, number_from_text, number_remedy, read_numbers, tidy
+from .tables import (
+    as_array,
+    check_finite,
+    first_index,
+    is_missing,
+    is_pandas,
+    number_from_text,
+    number_remedy,
+    read_numbers,
+    tidy,
+)
 from .time_text import BILLION, Instant, duration_nanoseconds, instant_of, read_dates
 
 Kind = Literal["number", "datetime", "timedelta"]
@@ -25,7 +35,10 @@ class Stamps:
 
     :param whole: The numbers themselves, or the whole seconds of clock times (float64, NaN if missing).
     :param nanoseconds: What clock times have beyond their whole seconds; None for numbers.
+    :param zone: The time zone of datetimes, if they have one.
     :param unit: The resolution in which clock times came.
+    :param name: The name of the time column.
+    :param rows: Each stamp's row in the user's table, if the stamps are only a part of that table.
     """
 
     kind: Kind
@@ -34,12 +47,25 @@ class Stamps:
     zone: tzinfo | None = None
     unit: str = "us"
     name: str = "time"
+    rows: Tensor | None = None
 
     def select(self, rows: Tensor) -> Stamps:
         """The stamps of some rows."""
         rows = rows.to(self.whole.device)
         nanoseconds = None if self.nanoseconds is None else self.nanoseconds[rows]
-        return replace(self, whole=self.whole[rows], nanoseconds=nanoseconds)
+        numbers = None if self.rows is None else self.rows[rows]
+        return replace(self, whole=self.whole[rows], nanoseconds=nanoseconds, rows=numbers)
+
+    def row_number(self, position: int | Tensor) -> int:
+        """The row that errors name for the stamp at ``position``."""
+        return int(position if self.rows is None else self.rows[int(position)])
+
+
+def check_timed(stamps: Stamps, filled: Tensor, what: str) -> None:
+    """Refuse a row that holds data, as ``filled`` says, but has no time."""
+    if (index := first_index(filled & stamps.whole.isnan().to(filled.device))) is not None:
+        row = stamps.row_number(index[0])
+        raise ValueError(f"{what}: row {row} holds data but its time is missing; fill it in or remove the row.")
 
 
 def _from_numpy_clock(array: np.ndarray, zone: tzinfo | None, what: str) -> Stamps:

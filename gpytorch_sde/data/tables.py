@@ -21,6 +21,11 @@ _GROUPED_NUMBER = {
     ".": re.compile(r"[+-]?[1-9]\d{0,2}([,'\u2019\s])\d{3}(\1\d{3})*(\.\d*)?"),
     ",": re.compile(r"[+-]?[1-9]\d{0,2}([.'\u2019\s])\d{3}(\1\d{3})*(,\d*)?"),
 }
+_LIMIT = re.compile(r"(<=?|>=?|[\u2264\u2265])\s*(.*)", re.DOTALL)
+# What laboratories write for a value outside an assay's range, once dots, slashes and case are removed.
+_OUT_OF_RANGE = re.compile(
+    r"nd|b?l?lo[dq]|b[dq]l|bl[dq]|a?u?loq|alq|aql|trace|(not|non|un)[ -]?(detect|quantif).*|(below|above)\b.*"
+)
 
 
 def is_pandas(data: Any, *classes: str) -> bool:
@@ -71,6 +76,29 @@ def number_remedy(text: str, decimal: str | None) -> str | None:
     return f"depends on the decimal mark; pass {options} to TimeSeries.from_frame, or convert it to a number"
 
 
+def split_limit(text: str) -> tuple[int, str]:
+    """The side of a limit (-1 for ``<0.5``, +1 for ``>100``, 0 for other text), and the text after its sign."""
+    found = _LIMIT.fullmatch(tidy(text))
+    if found is None:
+        return 0, text
+    return (-1 if found[1][0] in "<\u2264" else 1), found[2]
+
+
+def _limit_remedy(text: str, decimal: str | None, limits_allowed: bool) -> str | None:
+    """Advice for unreadable text that stands for a censored value, or None for other text."""
+    side, limit = split_limit(text)
+    if side and (number_from_text(limit, decimal) is not None or number_remedy(limit, decimal)):
+        if limits_allowed:
+            return number_remedy(limit, decimal)
+        return "is not a number but a limit; pass censored=True, which reads limits among the observed values"
+    if side or _OUT_OF_RANGE.fullmatch(re.sub(r"[./]", "", tidy(text).lower())):
+        return (
+            "is not a number, and does not say what the limit is; write the limit, as in '<0.5' or '>100', and "
+            "pass censored=True"
+        )
+    return None
+
+
 def place(index: tuple[int, ...]) -> str:
     """A cell's position in words, counted from 0."""
     return "".join(f" {word} {i}" for word, i in zip(("in row", "column", "entry"), index, strict=False))
@@ -96,7 +124,8 @@ def as_array(data: Any, what: str) -> np.ndarray:
     return np.asarray(data, dtype=object) if array.dtype.kind == "U" else array
 
 
-def _cell_number(cell: Any, index: tuple[int, ...], what: str, decimal: str | None) -> float:
+def cell_number(cell: Any, index: tuple[int, ...], what: str, decimal: str | None, *, limits: bool = False) -> float:
+    """The number in the cell at ``index``, or NaN if it is missing. With ``limits``, ``<0.5`` gives 0.5."""
     if isinstance(cell, bytes):
         cell = cell.decode(errors="replace")
     if is_missing(cell):
@@ -105,16 +134,18 @@ def _cell_number(cell: Any, index: tuple[int, ...], what: str, decimal: str | No
         return float(cell)
     remedy = None
     if isinstance(cell, str):
-        if (number := number_from_text(cell, decimal)) is not None:
+        text = split_limit(cell)[1] if limits else cell
+        if (number := number_from_text(text, decimal)) is not None:
             return number
-        remedy = number_remedy(cell, decimal)
+        remedy = number_remedy(cell, decimal) or _limit_remedy(cell, decimal, limits)
     remedy = remedy or "is not a number; correct it, or replace it with NaN if the value is missing"
     raise ValueError(f"{what}: {cell!r}{place(index)} {remedy}.")
 
 
-def _holds_tensor(data: Any) -> bool:
+def holds_tensor(data: Any) -> bool:
+    """Whether ``data`` is a tensor, or nested lists with a tensor among them."""
     if isinstance(data, list | tuple):
-        return any(_holds_tensor(item) for item in data)
+        return any(holds_tensor(item) for item in data)
     return isinstance(data, Tensor)
 
 
@@ -124,18 +155,18 @@ def read_numbers(data: Any, what: str, decimal: str | None = None) -> Tensor:
         if data.is_complex():
             raise TypeError(f"{what} is complex; give the real and imaginary parts as two columns.")
         return data.to(torch.float64, copy=True)
-    if _holds_tensor(data):
+    if holds_tensor(data):
         rows = [read_numbers(row, what, decimal) for row in data]
         if len({row.shape for row in rows}) > 1:
             raise ValueError(f"{what} has rows of different lengths; fill the gaps with NaN.")
-        device = next(row.device for row, item in zip(rows, data, strict=True) if _holds_tensor(item))
+        device = next(row.device for row, item in zip(rows, data, strict=True) if holds_tensor(item))
         return torch.stack([row.to(device) for row in rows])
     array = as_array(data, what)
     if array.dtype.kind in "biuf":
         return torch.from_numpy(np.array(array, dtype=np.float64, order="C"))
     if array.dtype.kind not in "OSUT":
         raise TypeError(f"{what} must hold real numbers, not {array.dtype}; convert it first.")
-    cells = [_cell_number(cell, index, what, decimal) for index, cell in np.ndenumerate(array)]
+    cells = [cell_number(cell, index, what, decimal) for index, cell in np.ndenumerate(array)]
     return torch.tensor(cells, dtype=torch.float64).reshape(array.shape)
 
 

@@ -85,6 +85,10 @@ class TimeAxis:
         index = pandas.Index(clock, name=self.name)
         return index if self.zone is None else index.tz_localize("UTC").tz_convert(self.zone)
 
+    def show(self, time: Tensor | float) -> str:
+        """One encoded time as the user would write it, for messages."""
+        return str(self.decode(torch.as_tensor(time, dtype=torch.float64))[0])
+
     def _clock_times(self, seconds: np.ndarray) -> np.ndarray:
         # Round away the digits that float64 does not hold this far from the origin.
         blur = 1.01 * BILLION * np.spacing(np.abs(seconds).max(initial=1.0))
