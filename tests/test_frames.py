@@ -127,3 +127,53 @@ def test_a_multi_level_index_needs_a_choice():
     assert TimeSeries.from_frame(frame, "t").times.tolist() == [3, 4]
     with pytest.raises(ValueError, match="name one with time="):
         TimeSeries.from_frame(frame)
+
+
+@pytest.mark.parametrize(
+    ("cell", "decimal", "value", "side"),
+    [
+        ("<0.5", None, 0.5, -1),
+        (" < 0.5", None, 0.5, -1),
+        ("<=0.5", None, 0.5, -1),
+        ("\u22640.5", None, 0.5, -1),
+        ("<-2e-1", None, -0.2, -1),
+        (">100", None, 100, 1),
+        ("\u2265 1.000,5", ",", 1000.5, 1),
+        ("<0,5", ",", 0.5, -1),
+        ("7", None, 7, 0),
+    ],
+)
+def test_limits_in_text_are_censored_values_on_request(cell, decimal, value, side):
+    series = read(f"t;y\n1;{cell}\n0;3\n", {"sep": ";"}, censored=True, decimal=decimal)
+    assert (series.values[:, 0].tolist(), series.censored[:, 0].tolist()) == ([3, value], [0, side])
+
+
+@pytest.mark.parametrize(
+    ("cell", "censored", "advice"),
+    [
+        ("<0.5", None, "censored=True"),
+        (">0,5", False, "censored=True"),
+        ("<0,5", True, "decimal=','"),
+        *[(cell, on, "as in '<0.5'") for cell in ("BLQ", "<LOQ", "ND", "n.d.", "below LOD") for on in (None, True)],
+    ],
+)
+def test_a_limit_is_never_advised_to_become_nan(cell, censored, advice):
+    with pytest.raises(ValueError, match=f"column 'y': '{cell}' in row 1 .*{advice}") as caught:
+        read(f"t;y\n0;3\n1;{cell}\n", {"sep": ";"}, censored=censored)
+    assert "NaN" not in str(caught.value)
+
+
+@pytest.mark.parametrize("sides", [[None, -1, 0, 1], [None, "<", "", ">="]])
+def test_columns_of_doses_and_sides_are_not_values(sides):
+    frame = pd.DataFrame({"y": [NAN, 1, 2, 3], "z": [NAN, 4, 5, 6], "side": sides, "mg": [10, NAN, 0, 5]})
+    series = TimeSeries.from_frame(frame, impulses="mg", censored=[None, "side"])
+    assert (series.value_names, series.impulse_names) == (("y", "z"), ("mg",))
+    assert series.censored.tolist() == [[0, 0], [0, -1], [0, 0], [0, 1]]
+    assert (series.impulse_times.tolist(), series.impulses.tolist()) == ([0, 3], [[10], [5]])
+    with pytest.raises(ValueError, match="list one per value"):
+        TimeSeries.from_frame(frame, impulses="mg", censored="side")
+
+
+def test_a_column_of_booleans_does_not_give_a_side():
+    with pytest.raises(TypeError, match="column 'low' holds booleans"):
+        read("t,y,low\n0,1,True\n1,2,False\n", censored="low")

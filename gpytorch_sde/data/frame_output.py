@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import torch
 from torch import Tensor
 
-from .frame import require_pandas
+from .columns import require_pandas
 
 if TYPE_CHECKING:
     from .series import TimeSeries

@@ -12,7 +12,7 @@ from .tables import first_index, place, read_numbers
 
 def read_noise(noise: Any, observed: Tensor) -> Tensor:
     """
-    Expand known noise to one entry per row and check it wherever a value is observed.
+    Expand the known noise of ``N`` rows of ``P`` channels to one entry per row, and check it where there is a value.
 
     :param noise: Variances (a scalar, ``P``, ``N`` or ``N x P``) or covariances (``N x P x P``).
     :param observed: ``N x P``, true where there is a value.
@@ -46,12 +46,13 @@ def read_noise(noise: Any, observed: Tensor) -> Tensor:
 
 
 def mean_variance(noise: Tensor, values: Tensor) -> Tensor:
-    """Each channel's known noise variance, averaged over its observations (``P``), or NaN if it has none."""
+    """The known noise variance of each of the ``P`` channels, averaged over its observations; NaN if it has none."""
     variances = noise if noise.dim() == 2 else noise.diagonal(dim1=1, dim2=2)
     return variances.where(~values.isnan(), torch.nan).nanmean(0)
 
 
 def _covariances(given: Tensor, observed: Tensor) -> Tensor:
+    """Check covariances over the observed channels, and put the identity in place of the rest."""
     identity = torch.eye(observed.shape[-1], dtype=given.dtype, device=given.device)
     covariances = torch.where(observed.unsqueeze(-1) & observed.unsqueeze(-2), given, identity)
     # Correlations make the check independent of each channel's unit.

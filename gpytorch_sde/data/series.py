@@ -12,9 +12,10 @@ import torch
 from torch import Tensor
 
 from .agreement import check_agreement
-from .frame import frame_arguments
+from .frame import FrameOptions, check_frame, frame_arguments
 from .frame_output import record_frame
 from .labels import column_names
+from .long_frame import subject_arguments
 from .reading import naming_record, read_record
 from .slicing import ControlHistory, slice_controls, slice_impulses
 from .tables import as_table, is_pandas, observed_rows
@@ -128,6 +129,8 @@ class TimeSeries:
         controls: Any = None,
         noise: Any = None,
         *,
+        impulses: Any = None,
+        censored: Any = None,
         decimal: str | None = None,
         time_format: str | None = None,
         name: str | None = None,
@@ -135,22 +138,50 @@ class TimeSeries:
         """
         Read one record from a pandas ``DataFrame``. One column name may stand for a list of one.
 
-        Example:
-            >>> records = [TimeSeries.from_frame(g, "t", "y", name=key) for key, g in frame.groupby("id")]
-
         :param time: The column or index level that holds the times. By default, the index.
         :param values: The observed columns. By default, all those that have no other role.
         :param controls: The control columns.
         :param noise: Columns of known noise variances (one, or one per value), or the variances themselves.
+        :param impulses: Columns of instant doses or kicks, one per kind, empty or 0 in rows that have none.
+        :param censored: ``True`` to read text such as ``<0.5`` and ``>100`` among the values as limits; or a
+            column per value (None for one that has none) of -1 ("at most"), +1 ("at least") and 0 (measured).
         :param decimal: ``"."`` or ``","``: the decimal mark of numbers stored as text. Once it is stated,
             digits may be grouped in threes. By default only plain numbers with a point are read.
         :param time_format: A ``strptime`` format for the time column, or ``"number"`` for whole numbers that
             merely look like YYYYMMDD dates.
         :param name: What errors call this record.
         """
+        options = FrameOptions(time, values, controls, noise, impulses, censored, decimal, time_format)
         with naming_record(name):
-            arguments = frame_arguments(frame, time, values, controls, noise, decimal, time_format)
+            check_frame(frame, "from_frame")
+            arguments = frame_arguments(frame, options)
         return cls(**arguments, name=name)
+
+    @classmethod
+    def from_long_frame(
+        cls,
+        frame: Any,
+        subject: Any,
+        time: Any,
+        values: Any,
+        controls: Any = None,
+        noise: Any = None,
+        *,
+        impulses: Any = None,
+        covariates: Any = None,
+        censored: Any = None,
+        decimal: str | None = None,
+        time_format: str | None = None,
+    ) -> list[TimeSeries]:
+        """
+        Read a record per subject, named after it, in order of first appearance. See also :meth:`from_frame`.
+
+        :param subject: The column or index level that says whose row each is.
+        :param covariates: Columns that are constant within a subject. They become constant controls, after
+            ``controls``. Text and categories become a 0/1 control per level but the first, such as ``Sex=Male``.
+        """
+        options = FrameOptions(time, values, controls, noise, impulses, censored, decimal, time_format)
+        return [cls(**arguments) for arguments in subject_arguments(frame, subject, covariates, options)]
 
     def to_frame(self) -> Any:
         """The record as a pandas ``DataFrame`` indexed by the user's kind of time."""

@@ -33,8 +33,9 @@ class Stamps:
     """
     Times as they were given, before an origin is chosen.
 
+    :param kind: ``"number"``, ``"datetime"`` or ``"timedelta"``.
     :param whole: The numbers themselves, or the whole seconds of clock times (float64, NaN if missing).
-    :param nanoseconds: What clock times have beyond their whole seconds; None for numbers.
+    :param nanoseconds: The fraction of a second of each clock time, in nanoseconds; None for numbers.
     :param zone: The time zone of datetimes, if they have one.
     :param unit: The resolution in which clock times came.
     :param name: The name of the time column.
@@ -133,7 +134,7 @@ def _from_cells(cells: np.ndarray, what: str, decimal: str | None) -> Stamps | N
 
 
 def _check_resolution(given: Tensor | np.ndarray, numbers: Tensor, what: str) -> None:
-    """Refuse numbers whose type has merged neighbouring times, or would."""
+    """Refuse floats too coarse to have kept neighbouring times apart, and integers that float64 would merge."""
     present = numbers.detach()[~numbers.isnan()]
     if not len(present):
         return

@@ -190,7 +190,8 @@ def as_table(data: Any, what: str, *, allow_missing: bool) -> Tensor:
     """
     Copy numbers into a float64 table. A tensor keeps its device and its autograd graph.
 
-    :param data: An ``n`` or ``n x d`` tensor, array, list or pandas object. Cells may be numbers as text.
+    :param data: A tensor, array, list or pandas object of ``n`` rows and ``d`` columns, or a vector of ``n``.
+        Cells may be numbers as text.
     :param what: What to call the data in errors.
     :param allow_missing: Whether missing cells become NaN rather than an error.
     :return: An ``n x d`` tensor; a vector becomes one column, and a single number one cell.

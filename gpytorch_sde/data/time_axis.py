@@ -38,6 +38,8 @@ class TimeAxis:
 
     def encode(self, times: Any, what: str = "times") -> Tensor:
         """
+        Turn the user's times into numbers.
+
         :param times: One time or ``n`` times of this axis's kind, in any order.
         :param what: What to call the times in errors.
         :return: ``n`` float64 numbers, in the order given.
@@ -68,6 +70,8 @@ class TimeAxis:
 
     def decode(self, times: Tensor) -> Any:
         """
+        Turn numbers back into the user's kind of time.
+
         :param times: ``n`` encoded times.
         :return: A NumPy array of numbers, or a pandas index of datetimes (in their zone) or timedeltas.
             Without pandas, a NumPy ``datetime64`` (UTC if zoned) or ``timedelta64`` array.

@@ -6,8 +6,6 @@ import re
 from datetime import datetime, timedelta, timezone, tzinfo
 from typing import NamedTuple
 
-import numpy as np
-
 BILLION = 10**9
 
 _ISO = re.compile(
@@ -52,6 +50,7 @@ def instant_of(moment: datetime) -> Instant:
 
 
 def _fraction(digits: str | None) -> int:
+    """The nanoseconds that the digits after a decimal mark stand for."""
     return int((digits or "").ljust(9, "0"))
 
 
@@ -73,7 +72,10 @@ def _instant(year: str, month: str | int, day: str | int, clock: str | None) -> 
     if half:
         if not 1 <= hour <= 12:
             return None
-        hour = hour % 12 + (12 if half.lower() == "pm" else 0)
+        if hour == 12:
+            hour = 0
+        if half.lower() == "pm":
+            hour += 12
     try:
         moment = datetime(
             int(year), int(month), int(day), hour, int(parts[2]), int(parts[3] or 0), tzinfo=_zone(parts[6])
@@ -85,6 +87,7 @@ def _instant(year: str, month: str | int, day: str | int, clock: str | None) -> 
 
 
 def _reading(text: str, day_first: bool) -> Instant | None:
+    """The date or duration that ``text`` spells, or None. ``day_first`` decides forms such as 01/02/2024."""
     if found := _ISO.fullmatch(text):
         if found["month_only"]:
             return _instant(text[:4], text[5:], 1, None)
@@ -97,7 +100,8 @@ def _reading(text: str, day_first: bool) -> Instant | None:
         number = next((i + 1 for i, name in enumerate(_MONTHS) if name.startswith(word)), 0)
         return _instant(found[5], number, found[1] or found[4], found[6])
     if found := _DURATION.fullmatch(text):
-        seconds = int(np.dot([int(part or 0) for part in found.groups()[:4]], [86400, 3600, 60, 1]))
+        days, hours, minutes, seconds = (int(part or 0) for part in found.groups()[:4])
+        seconds += 86400 * days + 3600 * hours + 60 * minutes
         return Instant(seconds * BILLION + _fraction(found[5]), "timedelta")
     return None
 

@@ -1,0 +1,88 @@
+"""Find the columns of a data frame by name, and read their numbers."""
+
+from __future__ import annotations
+
+import difflib
+from types import ModuleType
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .tables import check_finite, read_numbers, tidy
+
+
+def require_pandas() -> ModuleType:
+    """The pandas module, or an error that says how to get it."""
+    try:
+        import pandas
+    except ImportError as error:
+        raise ImportError("Data frames need pandas; install it with `pip install pandas`.") from error
+    return pandas
+
+
+def plain_label(label: Any) -> Any:
+    """A column's label without the space around it."""
+    return tidy(label) if isinstance(label, str) else label
+
+
+def label_list(labels: Any, frame: Any) -> list[Any]:
+    """None, one label or several as a list. A tuple is one label if ``frame`` has such a column."""
+    if labels is None:
+        return []
+    if isinstance(labels, tuple) and labels in list(frame.columns):
+        return [labels]
+    return list(labels) if require_pandas().api.types.is_list_like(labels) else [labels]
+
+
+def find_column(frame: Any, label: Any, role: str) -> int:
+    """The position of the column that the argument ``role`` names. Space around a header does not count."""
+    if not require_pandas().api.types.is_hashable(label):
+        raise TypeError(f"{role} takes a column name, not a {type(label).__name__}.")
+    columns = list(frame.columns)
+    found = [i for i, column in enumerate(columns) if column == label]
+    found = found or [i for i, column in enumerate(columns) if plain_label(column) == plain_label(label)]
+    if len(found) == 1:
+        return found[0]
+    if found:
+        raise ValueError(f"{role}: the frame has {len(found)} columns called {label!r}; rename them.")
+    texts = {str(column).lower(): column for column in columns}
+    close = difflib.get_close_matches(str(label).lower(), texts, n=1)
+    if len(columns) == 1 and any(mark in str(columns[0]) for mark in ";\t|, "):
+        remedy = "If it came from a file, check sep= and skiprows= in pandas.read_csv."
+    elif close:
+        remedy = f"Did you mean {texts[close[0]]!r}?"
+    else:
+        remedy = "Name one of them; if they are not the file's header, check skiprows= in pandas.read_csv."
+    raise ValueError(f"{role}: unknown column {label!r}; the frame has {columns[:20]}. {remedy}")
+
+
+def find_columns(frame: Any, labels: Any, role: str) -> list[int]:
+    """The positions of the columns that the argument ``role`` names: none, one or several."""
+    return [find_column(frame, label, role) for label in label_list(labels, frame)]
+
+
+def column_or_level(frame: Any, label: Any, role: str) -> tuple[Any, list[int]]:
+    """The column or index level called ``label``, and a list of the column's position (empty for a level)."""
+    if isinstance(label, str) and label in frame.index.names and label not in frame.columns:
+        return frame.index.get_level_values(label), []
+    position = find_column(frame, label, role)
+    return frame.iloc[:, position], [position]
+
+
+def describe_column(frame: Any, position: int) -> str:
+    """What errors call a column."""
+    return f"column {frame.columns[position]!r}"
+
+
+def read_column(frame: Any, position: int, decimal: str | None) -> Tensor:
+    """The numbers in a column: finite, or NaN where missing."""
+    what = describe_column(frame, position)
+    numbers = read_numbers(frame.iloc[:, position], what, decimal)
+    check_finite(numbers, what)
+    return numbers
+
+
+def read_columns(frame: Any, positions: list[int], decimal: str | None) -> Tensor:
+    """The numbers in one or more columns, side by side."""
+    return torch.stack([read_column(frame, position, decimal) for position in positions], dim=-1)

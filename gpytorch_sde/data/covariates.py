@@ -1,0 +1,102 @@
+"""Read covariates: the columns of a long table that are constant within each subject."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .columns import describe_column, plain_label, read_column
+from .tables import is_missing, is_pandas, number_from_text, number_remedy, tidy
+
+_TRUTH = {"false": 0.0, "true": 1.0}
+
+
+def read_covariates(
+    frame: Any, positions: list[int], codes: np.ndarray, subjects: list[str], decimal: str | None
+) -> tuple[Tensor, list[str]]:
+    """
+    The covariates of ``S`` subjects as ``C`` numbers each. Text and categories give an indicator per later level.
+
+    :param positions: The positions of the covariates' columns.
+    :param codes: Each row's position in ``subjects``, or -1 for a blank row.
+    :return: ``S x C`` numbers, and their ``C`` names.
+    """
+    columns, names = [], []
+    for position in positions:
+        name = str(plain_label(frame.columns[position]))
+        numbers, levels = _read_covariate(frame, position, decimal)
+        constants = _per_subject(numbers, codes, subjects, frame.iloc[:, position])
+        if levels is None:
+            columns.append(constants)
+            names.append(name)
+            continue
+        if len(levels) == 1:
+            raise ValueError(
+                f"{describe_column(frame, position)} has the one level {levels[0]!r}, so it gives no indicator; leave "
+                "it out of covariates, or make it a pandas Categorical that lists all of its levels."
+            )
+        for code, level in enumerate(levels[1:], start=1):
+            columns.append((constants == code).astype(np.float64))
+            names.append(f"{name}={level}")
+    return torch.from_numpy(np.stack(columns, axis=-1)), names
+
+
+def _read_covariate(frame: Any, position: int, decimal: str | None) -> tuple[np.ndarray, list[str] | None]:
+    """A number per row (NaN if missing) and None; or, for text and categories, each row's level and the levels."""
+    column = frame.iloc[:, position]
+    if is_pandas(column.dtype, "CategoricalDtype"):
+        declared = (tidy(str(level)) for level in column.cat.categories if not is_missing(level))
+        levels = list(dict.fromkeys(declared))
+    elif _holds_words(column, decimal):
+        levels = sorted({tidy(cell) for cell in column if not is_missing(cell)})
+        if all(level.lower() in _TRUTH for level in levels):
+            return np.array([np.nan if is_missing(cell) else _TRUTH[tidy(cell).lower()] for cell in column]), None
+        _check_one_spelling(levels, describe_column(frame, position))
+    else:
+        return read_column(frame, position, decimal).numpy(), None
+    code_of = {level: float(code) for code, level in enumerate(levels)}
+    return np.array([np.nan if is_missing(cell) else code_of[tidy(str(cell))] for cell in column.array]), levels
+
+
+def _holds_words(column: Any, decimal: str | None) -> bool:
+    """Whether a column is text with no number in it. One number makes it numeric, and any word in it a mistake."""
+    cells = [cell for cell in column.unique() if not is_missing(cell)]
+    for cell in cells:
+        if not isinstance(cell, str) or number_from_text(cell, decimal) is not None or number_remedy(cell, decimal):
+            return False
+    return bool(cells)
+
+
+def _check_one_spelling(levels: list[str], what: str) -> None:
+    spellings: dict[str, str] = {}
+    for level in levels:
+        if (first := spellings.setdefault(level.casefold(), level)) != level:
+            raise ValueError(
+                f"{what} has the levels {first!r} and {level!r}, which differ only in case; spell them one way, or "
+                "make the column a pandas Categorical if they are distinct."
+            )
+
+
+def _per_subject(numbers: np.ndarray, codes: np.ndarray, subjects: list[str], column: Any) -> np.ndarray:
+    """The one number that each subject has among the rows of ``column``, which ``numbers`` were read from."""
+    filled = np.flatnonzero(~np.isnan(numbers) & (codes >= 0))
+    present, first = np.unique(codes[filled], return_index=True)
+    if len(present) < len(subjects):
+        lacking = subjects[np.setdiff1d(np.arange(len(subjects)), present)[0]]
+        raise ValueError(
+            f"Record {lacking!r}: the covariate {column.name!r} is missing in all of its rows; fill it in on at "
+            "least one, or leave out the covariate or the subject."
+        )
+    first_rows = filled[first]
+    differing = filled[numbers[filled] != numbers[first_rows[codes[filled]]]]
+    if len(differing):
+        row = differing[0]
+        earlier = first_rows[codes[row]]
+        raise ValueError(
+            f"Record {subjects[codes[row]]!r}: the covariate {column.name!r} is {column.iloc[earlier]} in row "
+            f"{earlier} but {column.iloc[row]} in row {row}; list a column that varies within a subject under controls."
+        )
+    return numbers[first_rows]
