@@ -38,6 +38,8 @@ class TimeAxis:
 
     def encode(self, times: Any, what: str = "times") -> Tensor:
         """
+        Turn the user's times into numbers.
+
         :param times: One time or ``n`` times of this axis's kind, in any order.
         :param what: What to call the times in errors.
         :return: ``n`` float64 numbers, in the order given.
@@ -68,6 +70,8 @@ class TimeAxis:
 
     def decode(self, times: Tensor) -> Any:
         """
+        Turn numbers back into the user's kind of time.
+
         :param times: ``n`` encoded times.
         :return: A NumPy array of numbers, or a pandas index of datetimes (in their zone) or timedeltas.
             Without pandas, a NumPy ``datetime64`` (UTC if zoned) or ``timedelta64`` array.
@@ -84,6 +88,10 @@ class TimeAxis:
             return clock
         index = pandas.Index(clock, name=self.name)
         return index if self.zone is None else index.tz_localize("UTC").tz_convert(self.zone)
+
+    def show(self, time: Tensor | float) -> str:
+        """One encoded time as the user would write it, for messages."""
+        return str(self.decode(torch.as_tensor(time, dtype=torch.float64))[0])
 
     def _clock_times(self, seconds: np.ndarray) -> np.ndarray:
         # Round away the digits that float64 does not hold this far from the origin.
