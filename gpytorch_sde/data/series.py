@@ -273,8 +273,9 @@ class TimeSeries:
         return moved
 
     def _detached(self) -> TimeSeries:
+        """This record without an autograd graph, and in tensors that may join one even if it was made for inference."""
         twin = copy.copy(self)
-        vars(twin).update({k: v.detach() for k, v in vars(self).items() if isinstance(v, Tensor)})
+        vars(twin).update({k: v.detach().clone() for k, v in vars(self).items() if isinstance(v, Tensor)})
         if self._history is not None:
             twin._history = self._history.detached()
         return twin

@@ -128,7 +128,7 @@ def fit_gpsde(
     with torch.inference_mode(False), torch.enable_grad(), nullcontext() if smoothing else global_seed(seed, device):
         for module in modules:
             leave_inference_mode(module)
-        records = [record._mapped(lambda tensor: tensor.detach().clone()) for record in records]
+        records = [record._detached() for record in records]
         bar, generator = Progress(progress, path), torch.Generator(device).manual_seed(seed)
         try:
             with restored_on_failure(modules), ExitStack() as held:

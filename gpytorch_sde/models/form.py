@@ -5,7 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-from ..data.frame import require_pandas
+from ..data.columns import require_pandas
 
 
 class Component(NamedTuple):

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from ..data.frame import require_pandas
+from ..data.columns import require_pandas
 from ..data.labels import by_name
 from ..data.tables import as_table
 from ..data.time_axis import TimeAxis
