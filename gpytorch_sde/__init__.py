@@ -3,7 +3,7 @@
 from .analysis import as_torchsde, backtest, fixed_points, sample_drift, score
 from .data import TimeSeries, collate
 from .drift import GPDrift, select_inducing_points
-from .fitting import fit_gpsde
+from .fitting import calibrate, fit_gpsde, initialize
 from .marginals import SmoothingMarginal, TimeAwareMarginal
 from .mlls import SDEMatchingELBO
 from .models import GPSDE
@@ -19,9 +19,11 @@ __all__ = [
     "TimeSeries",
     "as_torchsde",
     "backtest",
+    "calibrate",
     "collate",
     "fit_gpsde",
     "fixed_points",
+    "initialize",
     "sample_drift",
     "score",
     "select_inducing_points",

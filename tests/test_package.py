@@ -24,7 +24,7 @@ def test_the_top_level_names():
     model = {"GPSDE", "GPDrift", "SDEMatchingELBO", "SmoothingMarginal", "TimeAwareMarginal", "fit_gpsde"}
     data = {"TimeSeries", "collate", "select_inducing_points"}
     analysis = {"as_torchsde", "backtest", "fixed_points", "sample_drift", "score"}
-    assert set(gpytorch_sde.__all__) == model | data | analysis
+    assert set(gpytorch_sde.__all__) == model | data | analysis | {"initialize", "calibrate"}
     assert all(hasattr(gpytorch_sde, name) for name in gpytorch_sde.__all__)
 
 

@@ -11,7 +11,6 @@ import torch
 from ..data.batch import Batch
 from ..likelihoods.gaussian import is_gaussian
 from ..likelihoods.observations import ObservationModel
-from ..marginals.base import Marginal
 from ..marginals.exact import ExactPosterior
 from ..marginals.inference import ORDER
 from ..marginals.knots import Knots
@@ -92,13 +91,7 @@ class AffineFitter:
         return self._grids[key]
 
     def build(self, form: Form) -> GPSDE:
-        model = self.builder.build(
-            form,
-            stand_in=True,
-            marginal=self.builder.given.marginal
-            if self.final and isinstance(self.builder.given.marginal, Marginal)
-            else None,
-        )
+        model = self.builder.build(form, stand_in=True)
         floor = model.likelihood.raw_task_noises_constraint.lower_bound
         if not self.builder.in_data_units:  # Stand-ins bring their own noise.
             model.likelihood.requires_grad_(self.chunks(model)[0].rows.noise is None)

@@ -22,7 +22,7 @@ from ..drift.means import AffineMean
 from ..drift.strategies import inducing_points
 from ..likelihoods.conditional import is_location_family
 from ..likelihoods.gaussian import is_gaussian
-from ..marginals import Marginal, SmoothingMarginal
+from ..marginals import SmoothingMarginal
 from ..models.architecture import PriorTarget
 from ..models.diffusion import Diffusion, as_diffusion
 from ..models.extensions import read_periods
@@ -100,7 +100,7 @@ class Builder:
             return None
         return linear_emission(emission_matrix(form, self.channels).to(self.like), learn=True)
 
-    def build(self, form: Form, stand_in: bool = False, marginal: Marginal | None = None) -> GPSDE:
+    def build(self, form: Form, stand_in: bool = False) -> GPSDE:
         """An untrained model of this form, in standardised units. Its diffusion is learned even if one was given.
 
         :param stand_in: Use the default drift and Gaussian noise in the place of the user's, so that
@@ -127,7 +127,7 @@ class Builder:
             )
         model = GPSDE(
             default_drift(dim, inputs, size, self.like) if drift is None else drift,
-            marginal or SmoothingMarginal(self.channels, dim),
+            given.marginal if isinstance(given.marginal, SmoothingMarginal) else SmoothingMarginal(self.channels, dim),
             default_likelihood(self.channels) if likelihood is None else likelihood,
             emission=self._emission(form, dim),
             interpolation=given.interpolation or "hold",

@@ -6,23 +6,30 @@ the weights, does not.
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import torch
 from torch import Tensor
 
+from ..data.series import TimeSeries, as_records
 from ..marginals.gauss_markov import GaussMarkov
+from ..marginals.inference import ORDER
+from ..marginals.knots import Knots
+from ..marginals.search import infer
 from ..marginals.sites import linearize, nodes_of
 from ..marginals.system import System
 from ..models.gpsde import GPSDE
 from ..models.parts import statistics_held
+from ..models.predictor import predicting
 from ..numerics.linalg import positive_part, symmetrize
 from .curvature import Reduced, hidden_directions, null_space
 from .parameters import structure_of
-from .ranks import Share
+from .ranks import Share, cut
 from .regression import Design, Weights
 
 _MEAN_ALONE = 0.1
+_SMOOTHING_STEPS, _TOLERANCE = 30, 1e-3
 
 
 def _directions(model: GPSDE, weights: Weights) -> Tensor:
@@ -98,3 +105,31 @@ def set_response(model: GPSDE, share: Share, paths: list[GaussMarkov]) -> None:
     )
     unused = 0 if weights.size else system.drift.features.inducing.size(-2)
     model.response = torch.nn.functional.pad(response, (0, 0, unused, 0)).to(model.response)
+
+
+@torch.inference_mode(False)
+@torch.no_grad()
+def calibrate(model: GPSDE, series: TimeSeries | Sequence[TimeSeries]) -> GPSDE:
+    """Finish a model that was trained in your own loop, so that its drift's error bars can be trusted.
+
+    The variational posterior of the drift treats the states as known, which makes it too narrow. This smooths the
+    records, and adds the uncertainty that the states pass on to the drift. It changes no parameter, so means stay as
+    they are, and a second call replaces the first. ``fit_gpsde`` does this itself.
+
+    :param model: Any ``GPSDE``, which is changed in place and returned.
+    :param series: All the records that it was trained on.
+
+    Example:
+        >>> calibrate(model, records).predict_drift(states).stddev
+    """
+    if not isinstance(model, GPSDE):
+        raise TypeError(f"model is a {type(model).__name__}, not a GPSDE. Call calibrate(model, records).")
+    records = [record._detached() for record in as_records(series)]
+    share = Share(cut(records))
+    with predicting(model) as system:
+        for index, record in enumerate(records):
+            system.check(record, index)
+        grids = [Knots.of(system.reader.read(chunk), ORDER) for chunk in share.chunks]
+        paths = share.together(lambda: [infer(system, knots, _SMOOTHING_STEPS, _TOLERANCE).path for knots in grids])
+    set_response(model, share, paths)
+    return model

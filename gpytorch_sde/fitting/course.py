@@ -1,34 +1,123 @@
-"""A fit with the smoother from beginning to end."""
+"""A fit with the smoother from beginning to end: propose, optimise, choose, and then take in the rest of the data."""
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+
+import torch
+
+from ..data.series import TimeSeries
 from ..models.form import Candidate, Candidates
+from ..models.gpsde import GPSDE
+from ..numerics.failures import may_fail
+from .affine_fits import AffineFitter
 from .build import Builder
 from .calibration import set_response
-from .gp_fits import without_gp
-from .problem import Problem, subsets
-from .runs import written_out
-from .search import propose
+from .choice import Contest
+from .completion import with_gps
+from .diagnosis import Complaint, diagnose
+from .forms import FormSearch
+from .gp_fits import carried_over, without_gp
+from .options import Given
+from .problem import Fit, Problem, subsets
+from .progress import Progress
+from .runs import LOOSE, TIGHT, trained_on, written_out
+from .variational import Bound
+
+_STEPS = 60
 
 
 class Course:
-    def __init__(self, records, given, progress, iterations, generator):
-        self.records, self.given, self.progress, self.generator = records, given, progress, generator
-        self.problems = [Problem(part, progress, iterations or 60) for part in subsets(records)]
+    """One call of ``fit_gpsde``.
 
-    def run(self, model):
-        problem = self.problems[0]
-        builder = Builder(self.records, self.given)
-        pool, fitter = propose(builder, problem, self.generator)
-        best = max((fit for fit in pool if fit.final), key=lambda fit: fit.evidence)
-        kept = best
-        if not best.form.gp:
-            best = without_gp(problem, best)
-        model = best.open()
-        set_response(model, problem.share, best.paths)
-        model.history, model.stop_reason = written_out(best.history), best.reason
-        model.candidates = Candidates(
-            Candidate(f.form, f.model.state_dim, f.evidence, f.error, f is kept, "")
-            for f in sorted(pool, key=lambda f: -f.evidence)
-        )
+    :ivar complaints: What the user should be warned of, once it has run.
+    """
+
+    def __init__(self, records: Sequence[TimeSeries], progress: Progress, iterations: int | None) -> None:
+        self.records = records
+        self.problems = [Problem(part, progress, iterations or _STEPS) for part in subsets(records)]
+        self.complaints: list[Complaint] = []
+
+    def fit(self, given: Given, generator: torch.Generator) -> GPSDE:
+        """Build a model and fit it."""
+        first, whole = self.problems[0], self.problems[-1]
+        fitter = AffineFitter(Builder(self.records, given), first, generator)
+        try:
+            contest = Contest(fitter, FormSearch(fitter).run())
+            fit = contest.winner()
+            self.complaints = diagnose(fitter, contest.leader)
+            for problem in self.problems[1:]:
+                fit = _continued(problem, fit.open(), fit.history, fit.occam, LOOSE)
+            model = finished(whole, contest.widened(fit))
+        except KeyboardInterrupt:
+            return self._salvaged(fitter)
+        model.candidates = contest.candidates(fit)
         return model
+
+    def resume(self, model: GPSDE) -> GPSDE:
+        """Go on from a model's present parameters, on all the records at once."""
+        problem, form = self.problems[-1], model.form
+        model.response = model.response.new_zeros(0, 0, 0)
+        try:
+            fit = _continued(problem, model, tuple(model.history), 0.0, TIGHT)
+        except KeyboardInterrupt:
+            if problem.latest is not None and form is not None:
+                problem.latest.open()
+            model.stop_reason = "interrupted"
+            return model
+        if form is not None:
+            fit.open()
+        return finished(problem, fit)
+
+    def _salvaged(self, fitter: AffineFitter) -> GPSDE:
+        """The best candidate so far, or else the best that a stand-in becomes at once with the user's parts."""
+        problem = next((problem for problem in reversed(self.problems) if problem.latest), self.problems[0])
+        fit = problem.latest or problem.stand_in and carried_over(fitter.builder, problem.stand_in)
+        if fit is None:
+            raise KeyboardInterrupt
+        model = fit.open()
+        if not problem.share.shared and problem.latest is not None:  # Other ranks may have stopped elsewhere.
+            with may_fail("calibrating an interrupted fit"):
+                finished(problem, fit)
+        model.history, model.stop_reason = written_out(fit.history), "interrupted"
+        entry = Candidate(fit.form, model.state_dim, fit.evidence, None, True, "it was the best when the fit stopped")
+        model.candidates = Candidates([entry])
+        return model
+
+
+def _continued(problem: Problem, model: GPSDE, history: tuple[object, ...], occam: float, tolerance: float) -> Fit:
+    """A model trained on these records. An affine one gains a GP if they call for it."""
+    held = list(model.diffusion_module.parameters()) if model.form is not None and model.form.trust != 1 else []
+    start = Fit.of(model, history, occam)
+    fit = problem.keep(trained_on(problem, start, problem.stage(start.form), None, tolerance, held))
+    if fit.form.gp or fit.form.components or fit.form.predictor:
+        return fit
+    return max([fit, *with_gps(problem, [fit], fit.evidence, True)], key=lambda fit: fit.evidence)
+
+
+def finished(problem: Problem, fit: Fit) -> GPSDE:
+    """The candidate's model with its error bars calibrated, and with its history."""
+    if not fit.form.gp:
+        fit = without_gp(problem, fit)
+    model = fit.open() if fit.model.form is not None else fit.model
+    assert fit.paths is not None
+    _give_copies_their_noise(model)
+    history = written_out(fit.history)
+    if not fit.form.gp:  # The filter's objective has priors of its own, so the history ends on the bound itself.
+        options = {"held": list(model.parameters()), "mean_only": True}
+        bound = Bound(model, problem.share, problem.log_jacobian(model), problem.count(model), **options)
+        history.append(problem.progress.entry("final", bound.at(fit.paths).terms))
+    set_response(model, problem.share, fit.paths)
+    model.history, model.stop_reason = history, fit.reason
+    return model
+
+
+@torch.no_grad()
+def _give_copies_their_noise(model: GPSDE) -> None:
+    """A channel that repeats others repeats their noise too."""
+    copies = model.extensions.copies
+    if copies is not None and not model.scaling.user_likelihood and model.likelihood.raw_task_noises.requires_grad:
+        floor = model.likelihood.raw_task_noises_constraint.lower_bound
+        noise = copies[:, :-1].square() @ model.likelihood.task_noises
+        own = (noise - floor).maximum(0.01 * floor).log()
+        model.likelihood.raw_task_noises.copy_(own.where(copies.diagonal() == 0, model.likelihood.raw_task_noises))

@@ -26,6 +26,7 @@ from ..numerics.failures import FAILURES
 from .amortised import fit_amortised
 from .course import Course
 from .options import Given
+from .problem import fingerprint
 from .progress import Progress
 from .ranks import check_same_everywhere
 
@@ -90,7 +91,8 @@ def fit_gpsde(
     :param stable: Insist that the system forgets its past, even if the data suggest an integrator or growth. Without
         it, such a model is chosen only if it forecasts clearly better.
     :param marginal: ``"smoothing"`` (the default), ``"time_aware"`` for the paper's method, or a marginal.
-    :param model: Go on training this model, in place and in its units and form, instead of building one.
+    :param model: Go on training this model, in place and in its units and form, instead of building one. One that
+        has converged on these very records is left as it is.
     :param max_iterations: The most steps of one run of the optimiser on the bound: 60 for the smoother, and 3,000 of
         Adam for other marginals.
     :param checkpoint: A file to save the model to every half minute. Resume with ``model=GPSDE.load(file)``.
@@ -130,14 +132,19 @@ def fit_gpsde(
             leave_inference_mode(module)
         records = [record._detached() for record in records]
         bar, generator = Progress(progress, path), torch.Generator(device).manual_seed(seed)
+        course = Course(records, bar, max_iterations)
         try:
             with restored_on_failure(modules), ExitStack() as held:
                 for module in modules if smoothing else ():
                     held.enter_context(statistics_held(module.train()))
-                if smoothing:
-                    fitted = Course(records, given, bar, max_iterations, generator).run(model)
-                else:
+                if model is not None:
+                    _check_records(model.double(), records)
+                if not smoothing:
                     fitted = fit_amortised(records, given, bar, max_iterations, generator, model)
+                elif model is None:
+                    fitted = course.fit(given, generator)
+                else:
+                    fitted = model if model.fitted_to == fingerprint(model, records) else course.resume(model)
         except FAILURES as error:
             bar.close("failed")
             raise FitError(
@@ -147,8 +154,11 @@ def fit_gpsde(
             ) from error
         bar.close(str(fitted.stop_reason))
         fitted.zero_grad()
+        fitted.fitted_to = fingerprint(fitted, records) if fitted.stop_reason == "converged" else None
         bar.save(fitted)
     _tell_trouble(fitted, smoothing)
+    for message, category in course.complaints:
+        warnings.warn(message, category, stacklevel=2)
     return fitted.eval()
 
 
@@ -163,8 +173,15 @@ def _check_run(given: Given, model: GPSDE | None, max_iterations: int | None, ch
         raise ValueError(f"A given model keeps its own parts, so {given.names} would have no effect. Leave them out.")
 
 
+def _check_records(model: GPSDE, records: Sequence[TimeSeries]) -> None:
+    system = model.system()
+    for index, record in enumerate(records):
+        system.check(record, index)
+
+
 def _tell_trouble(model: GPSDE, smoothing: bool) -> None:
-    last = [entry["bound"] for entry in model.history[-4:] if entry["stage"] == model.history[-1]["stage"]]
+    steps = [entry for entry in model.history[-5:] if entry["stage"] != "final"]
+    last = [entry["bound"] for entry in steps[-4:] if entry["stage"] == steps[-1]["stage"]]
     if model.stop_reason == "interrupted":
         warnings.warn(
             "The fit was interrupted. This is the best model so far; go on with fit_gpsde(series, model=model).",

@@ -29,12 +29,14 @@ _ROUNDS = 8
 class FormSearch:
     """A stepwise search by evidence over all that the user has left open.
 
+    :param harmonics: The number of multiples of each known period's frequency, if it is not open.
     :ivar fits: Every candidate so far, by its form.
     """
 
-    def __init__(self, fitter: AffineFitter) -> None:
+    def __init__(self, fitter: AffineFitter, harmonics: int | None = None) -> None:
         self.fitter, self.given, self.records = fitter, fitter.builder.given, fitter.problem.records
         self.plain, self.channels = self.given.form(self.records), fitter.builder.channels
+        self.plain, self.open_harmonics = replace(self.plain, harmonics=harmonics or 1), harmonics is None
         self.open_states = self.given.states(self.records) is None
         self.values = sum(int((~record.values.isnan()).sum()) for record in self.records)
         self.fits: dict[Form, Fit] = {}
@@ -119,7 +121,7 @@ class FormSearch:
     def _neighbours(self, parent: Fit) -> Iterator[Proposal]:
         form = parent.form
         changes: list[dict] = []
-        if self.given.periods is not None and form.harmonics < _HARMONICS[-1]:
+        if self.given.periods is not None and self.open_harmonics and form.harmonics < _HARMONICS[-1]:
             shortest = (
                 min(period.length for period in self.fitter.builder.periods) / self.fitter.builder.survey.time_unit
             )

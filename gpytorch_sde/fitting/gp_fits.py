@@ -9,7 +9,6 @@ import torch
 from gpytorch.means import ConstantMean, ZeroMean
 from torch import Tensor
 
-from ..marginals.base import Marginal
 from ..marginals.gauss_markov import GaussMarkov
 from ..marginals.inference import settle
 from ..models.diffusion import Diffusion
@@ -30,9 +29,9 @@ _FAR_FROM_LINEAR = 0.5  # nats per observed value
 _ANNEALING_FACTOR = 5.0
 
 
-def with_given_parts(builder: Builder, stand_in: Fit, marginal: Marginal | None) -> Fit:
+def with_given_parts(builder: Builder, stand_in: Fit) -> Fit:
     """The stand-in's values in a model with the user's modules. A given diffusion is still learned; see :func:`anneal`."""
-    source, model = stand_in.open(), builder.build(stand_in.form, marginal=marginal)
+    source, model = stand_in.open(), builder.build(stand_in.form)
     model.diffusion_module = Diffusion(torch.linalg.cholesky(source.diffusion_module().detach()), model.state_dim, True)
     if source.diffusion_module.raw_lower is None:
         model.diffusion_module = Diffusion(source.diffusion_module.raw_scale.detach().exp(), model.state_dim, True)
@@ -42,6 +41,18 @@ def with_given_parts(builder: Builder, stand_in: Fit, marginal: Marginal | None)
     if model.scaling.user_likelihood and builder.in_data_units:
         scale_likelihood(model, source.likelihood.task_noises.detach().clamp_min(1e-6))
     return replace(stand_in, model=model, state=snapshot(model), paths=None, final=builder.given.diffusion is None)
+
+
+def carried_over(builder: Builder, fit: Fit) -> Fit:
+    """A candidate with all the parts that the user gave put in, and no training for them."""
+    if builder.given.drift is not fit.model.drift and not fit.form.gp:
+        fit = with_given_parts(builder, fit)
+    return fit if builder.given.diffusion is None else _under_given_diffusion(builder, fit)
+
+
+def _under_given_diffusion(builder: Builder, fit: Fit) -> Fit:
+    model = builder.sharing(source := fit.open(), diffusion_module=builder.given_diffusion(source))
+    return replace(fit, model=model, state=snapshot(model), final=True)
 
 
 @torch.no_grad()
@@ -64,7 +75,7 @@ def rotate_states(model: GPSDE, means: Tensor) -> None:
     model.initial_module.set(mean, root @ root.mT)
 
 
-def _basis_is_free(model: GPSDE) -> bool:
+def basis_is_free(model: GPSDE) -> bool:
     gain = model.extensions.impulse_gain
     assert model.form is not None
     pinned = model.form.components or model.form.min_decay or (gain is not None and not gain.learned.all())
@@ -76,14 +87,14 @@ def without_gp(problem: Problem, affine: Fit) -> Fit:
     model = affine.open()
     paths = affine.paths or affine_paths(problem, model)
     place_gp(model, problem.drift_inputs(model, paths), None, NO_GP)
-    return replace(affine.edited(paths=paths), error=affine.error)
+    return affine.edited(paths=paths)
 
 
 def screened(problem: Problem, affine: Fit) -> tuple[Fit, float]:
     """An affine candidate with the most promising kernel, and the gain in nats which that promises."""
     model = affine.open()
     paths = affine.paths or affine_paths(problem, model)
-    if _basis_is_free(model):
+    if basis_is_free(model):
         rotate_states(model, problem.drift_inputs(model, paths)[:, : model.state_dim])
         paths = affine_paths(problem, model, [path.knots for path in paths])
     gain = screen_kernels(model, problem.share, paths, problem.drift_inputs(model, paths))
@@ -140,32 +151,33 @@ def train_gp(problem: Problem, start: Fit, gain: float, iterations: int | None =
 
 def with_given_diffusion(builder: Builder, problem: Problem, fit: Fit, **options: object) -> Fit:
     """A candidate whose diffusion was learned so far, trained on with the one that the user gave."""
-    source = fit.open()
-    inflation = float(source.diffusion_module().diagonal().max())
-    model = builder.sharing(source, diffusion_module=builder.given_diffusion(source))
-    fit = anneal(problem, replace(fit, model=model, state=snapshot(model), final=True), inflation, **options)
+    inflation = float(fit.open().diffusion_module().diagonal().max())
+    fit = anneal(problem, _under_given_diffusion(builder, fit), inflation, **options)
     return problem.keep(
         run_bound(problem, fit, fit.paths, "gp" if fit.form.gp else "linear", first_step=0.1, **options)
     )  # type: ignore[arg-type]
 
 
-def with_given_mean(problem: Problem, start: Fit, stand_in: Fit) -> Fit:
-    """Train a drift whose mean the user gave: from the stand-in's states, or from those that this mean implies."""
-    affine = affine_paths(
-        problem, stand_in.open(), None if stand_in.paths is None else [path.knots for path in stand_in.paths]
-    )
-    model = start.open()
+def placed(problem: Problem, start: Fit, stand_in: Fit) -> Fit:
+    """A candidate from :func:`with_given_parts` with the stand-in's paths, and its GP started at their scale."""
+    knots = None if stand_in.paths is None else [path.knots for path in stand_in.paths]
+    paths, model = affine_paths(problem, stand_in.open(), knots), start.open()
     model.form = replace(start.form, gp=True)
-    affine = [
-        path.with_rows(batch.select(batch.observed)) for path, batch in zip(affine, problem.batches(model), strict=True)
-    ]
-    points = problem.drift_inputs(model, affine)
+    batches = problem.batches(model)
+    paths = [path.with_rows(batch.select(batch.observed)) for path, batch in zip(paths, batches, strict=True)]
+    points = problem.drift_inputs(model, paths)
     if model.scaling.user_drift:
         take_statistics(model.drift, points)
-        scale_drift(model, problem.share.gather(torch.cat([path.node_rate[: model.state_dim].mT for path in affine])))
+        scale_drift(model, problem.share.gather(torch.cat([path.node_rate[: model.state_dim].mT for path in paths])))
     else:
         place_gp(model, points, None, model.diffusion_module().detach().diagonal())
-    start = start.edited()
+    return start.edited(paths=paths)
+
+
+def with_given_mean(problem: Problem, start: Fit) -> Fit:
+    """Train a :func:`placed` drift whose mean the user gave: from its paths, or from those that this mean implies."""
+    model, affine = start.model, start.paths
+    assert affine is not None
 
     def starts() -> Iterator[list[GaussMarkov]]:
         yield affine

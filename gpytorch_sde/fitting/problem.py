@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import hashlib
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -29,6 +31,15 @@ def snapshot(module: torch.nn.Module) -> Snapshot:
     return {name: value.clone() for name, value in module.state_dict().items()}
 
 
+def fingerprint(model: GPSDE, records: Sequence[TimeSeries]) -> str:
+    """A digest of a model's parameters, of which of them are learned, and of some records."""
+    digest = hashlib.sha256(bytes(parameter.requires_grad for parameter in model.parameters()))
+    tables = [value for record in records for _, value in sorted(vars(record).items()) if isinstance(value, Tensor)]
+    for tensor in (*model.parameters(), *tables):
+        digest.update(tensor.detach().cpu().numpy().tobytes())
+    return digest.hexdigest()
+
+
 @dataclass(frozen=True, eq=False)
 class Fit:
     """A candidate: a form and its parameters. Steps of a fit map these to new ones, and never change one.
@@ -41,7 +52,6 @@ class Fit:
     :ivar reason: Why the last of them was the last.
     :ivar paths: The states' variational posterior, if one was needed.
     :ivar final: Whether it has all the parts that the user gave, and so may be returned.
-    :ivar error: Its score at the horizon, once that is known.
     """
 
     form: Form
@@ -53,7 +63,12 @@ class Fit:
     reason: str
     paths: list[GaussMarkov] | None = None
     final: bool = True
-    error: float | None = None
+
+    @classmethod
+    def of(cls, model: GPSDE, history: tuple[Any, ...], occam: float) -> Fit:
+        """A model as it is, before its bound is known. One that was built by hand counts as having a GP."""
+        form = model.form or Form(free=model.state_dim, gp=True)
+        return cls(form, model, snapshot(model), -math.inf, occam, history, "")
 
     @property
     def evidence(self) -> float:
@@ -62,14 +77,14 @@ class Fit:
     def open(self) -> GPSDE:
         """The model, with this candidate's values in it."""
         self.model.load_state_dict(self.state)
-        self.model.form = self.form
+        if self.model.form is not None:
+            self.model.form = self.form
         without_caches(self.model.drift)
         return self.model
 
     def edited(self, **changes: Any) -> Fit:
         """The candidate that the opened model has since been made into."""
-        assert self.model.form is not None
-        return replace(self, form=self.model.form, state=snapshot(self.model), error=None, **changes)
+        return replace(self, form=self.model.form or self.form, state=snapshot(self.model), **changes)
 
 
 def subsets(records: Sequence[TimeSeries]) -> list[list[TimeSeries]]:
@@ -90,6 +105,7 @@ class Problem:
 
     :ivar iterations: The most steps of one run of the optimiser.
     :ivar latest: The best candidate so far that may be returned, for an interruption.
+    :ivar stand_in: The best of those that still lack some part that the user gave.
     """
 
     def __init__(self, records: list[TimeSeries], progress: Progress, iterations: int) -> None:
@@ -97,6 +113,7 @@ class Problem:
         self.several = sum(not record.continues for record in records) > 1
         self.span = max(record.end - record.start for record in records)
         self.latest: Fit | None = None
+        self.stand_in: Fit | None = None
         self._batches: dict[Any, list[Batch]] = {}
         self._counts: dict[int, int] = {}
 
@@ -138,8 +155,14 @@ class Problem:
             points.append(columns[:, width >= 0.02 * width.mean()].mT)
         return self.share.gather(torch.cat(points))
 
+    def stage(self, form: Form) -> str:
+        """What the history calls a run on these records."""
+        return f"{'gp' if form.gp else 'linear'}, {self.share.rows:,} rows"
+
     def keep(self, fit: Fit) -> Fit:
         """Note a candidate, in case the fit is interrupted."""
         if fit.final and (self.latest is None or fit.evidence > self.latest.evidence):
             self.latest = fit
+        elif not fit.final and (self.stand_in is None or fit.evidence > self.stand_in.evidence):
+            self.stand_in = fit
         return fit

@@ -29,8 +29,7 @@ class Residuals(NamedTuple):
     :ivar mean: The predictions, and ``stddev`` their standard deviations.
     """
 
-    times: Tensor
-    record: Tensor
+    batch: Batch
     scores: Tensor
     mean: Tensor
     stddev: Tensor
@@ -45,9 +44,15 @@ class Residuals(NamedTuple):
         )
         stddev = (variance + (noise if noise.dim() == 2 else noise.diagonal(dim1=1, dim2=2))).sqrt()
         values = rows.values if rows.censored is None else rows.values.where(rows.censored == 0, torch.nan)
-        return cls(
-            batch.rows.times[batch.observed], batch.rows.record[batch.observed], (values - mean) / stddev, mean, stddev
-        )
+        return cls(batch, (values - mean) / stddev, mean, stddev)
+
+    @property
+    def times(self) -> Tensor:
+        return self.batch.rows.times[self.batch.observed]
+
+    @property
+    def record(self) -> Tensor:
+        return self.batch.rows.record[self.batch.observed]
 
     @property
     def typical_error(self) -> Tensor:

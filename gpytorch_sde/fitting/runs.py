@@ -42,6 +42,7 @@ class ExactStep(NamedTuple):
 
     objective: AffineLikelihood
     point: AffinePoint
+    stage: str
     seconds: float
 
 
@@ -53,6 +54,13 @@ def has_exact_likelihood(model: GPSDE) -> bool:
     learned = sum(parameter.numel() for parameter in model.emission.parameters() if parameter.requires_grad)
     many_channels = model.obs_dim > model.state_dim and learned > MOST_COLUMNS
     return model.state_dim <= _MOST_STATES and model.form.free <= _MOST_FREE_STATES and not many_channels
+
+
+def is_exact(problem: Problem, model: GPSDE) -> bool:
+    """Whether the Kalman filter gives this very model's likelihood, and not only that of a stand-in."""
+    if model.form is None or model.form.gp or model.scaling.user_drift or model.scaling.user_likelihood:
+        return False
+    return has_exact_likelihood(model) and all(record.censored is None for record in problem.records)
 
 
 def gaussian_rows(rows: Rows, record: Tensor, true: ObservationModel | None, in_data_units: bool) -> Rows:
@@ -94,6 +102,7 @@ def run_exact(
     tolerance: float,
     held: tuple[str, ...] = (),
     history: tuple[Any, ...] = (),
+    stage: str = "linear",
 ) -> Fit:
     """Maximise an affine Gaussian model's posterior density from where the model is, and leave it there.
 
@@ -104,8 +113,8 @@ def run_exact(
     point, reason, steps = objective.at(coordinates.position), "converged", []
 
     def report(point: AffinePoint) -> None:
-        steps.append(ExactStep(objective, replace(point, filters=[]), problem.progress.seconds))
-        problem.progress.draw("linear", point.log_likelihood)
+        steps.append(ExactStep(objective, replace(point, filters=[]), stage, problem.progress.seconds))
+        problem.progress.draw(stage, point.log_likelihood)
 
     if len(coordinates.position):
         point, reason = maximize(objective, point, iterations, tolerance * max(count, _FEWEST_VALUES), report)
@@ -188,16 +197,33 @@ def run_bound(
         point, reason = maximize(objective, point, steps, tolerance * max(count, _FEWEST_VALUES), report)
     except KeyboardInterrupt:
         objective.restore(point)
-        if start.final:
-            problem.keep(as_fit(point, "interrupted"))
+        problem.keep(as_fit(point, "interrupted"))
         raise
     return as_fit(point, reason)
+
+
+def trained_on(
+    problem: Problem, start: Fit, stage: str, iterations: int | None, tolerance: float, held: Sequence[Tensor] = ()
+) -> Fit:
+    """Optimise a model that has all its parts, by whichever objective suits it, from paths that it infers itself.
+
+    :param held: Its diffusion's parameters if they are to stay as they are.
+    """
+    model = start.model
+    if is_exact(problem, model):
+        names = ("log_diffusion", "lower_diffusion") if held else ()
+        chunks = exact_chunks(problem.batches(model))
+        fit = run_exact(problem, model, chunks, iterations or problem.iterations, TIGHT, names, start.history, stage)
+        return replace(fit, occam=start.occam)
+    paths = start.paths or (inferred_paths if start.form.gp else affine_paths)(problem, model)
+    options = {"held": held, "mean_only": not start.form.gp, "first_step": 0.1}
+    return run_bound(problem, start, paths, stage, iterations, tolerance, **options)
 
 
 def written_out(history: Sequence[Any]) -> list[dict[str, Any]]:
     """A candidate's history as the model keeps it, with the bound's terms for the exact steps too."""
     return [
-        {"stage": "linear", "seconds": entry.seconds, **entry.objective.terms(entry.point)}
+        {"stage": entry.stage, "seconds": entry.seconds, **entry.objective.terms(entry.point)}
         if isinstance(entry, ExactStep)
         else entry
         for entry in history

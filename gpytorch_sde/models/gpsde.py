@@ -176,6 +176,7 @@ class GPSDE(Predictor):
         self.clock_time: bool | None = None  # whether the training times were datetimes or timedeltas
         self.history: list[dict[str, Any]] = []
         self.stop_reason: str | None = None
+        self.fitted_to: str | None = None  # a digest of the records and the parameters at which a fit converged
         self.form: Form | None = None
         self.candidates = Candidates()
 

@@ -32,7 +32,7 @@ _FORMAT, _VERSION = "gpytorch_sde.GPSDE", 2
 _PARTS = ("drift", "marginal", "likelihood", "emission", "diffusion_module")
 _FIXED = ("initial_module", "scaling", "extensions", "response")  # which the sizes and the extensions decide
 _SIZES = ("state_dim", "control_dim", "obs_dim")
-_SETTINGS = ("interpolation", "value_names", "control_names", "impulse_names", "clock_time", "history", "stop_reason")
+_SETTINGS = ("interpolation", "value_names", "control_names", "impulse_names", "clock_time", "history", "stop_reason", "fitted_to")
 _DTYPES = {"float32": torch.float32, "float64": torch.float64}
 
 
@@ -130,7 +130,7 @@ def _from_format_1(contents: dict[str, Any]) -> dict[str, Any]:
     """The same model in format 2, which only adds parts that such a model does not use."""
     if (marginal := contents["layout"]["marginal"].get("marginal", {})).get("kind") == "time_aware_marginal":
         marginal["options"]["covariance"] = "diagonal"
-    contents["settings"]["impulse_names"] = None
+    contents["settings"] |= {"impulse_names": None, "fitted_to": None}
     extensions = {"control_dim": contents["sizes"]["control_dim"], "periods": []}
     return {**contents, "extensions": extensions, "form": None, "candidates": [], "jitter": {}}
 

@@ -1,15 +1,11 @@
-"""The course of a fit: propose candidates, optimise each, and choose one."""
+"""Which affine candidates are worth a GP or the user's parts."""
 
 from __future__ import annotations
 
-import torch
-
-from ..marginals.base import Marginal
 from ..numerics.failures import may_fail
 from .affine_fits import AffineFitter
 from .build import Builder
-from .forms import FormSearch
-from .gp_fits import GP_PRICE, screened, train_gp, with_given_diffusion, with_given_mean, with_given_parts, without_gp
+from .gp_fits import GP_PRICE, placed, screened, train_gp, with_given_diffusion, with_given_mean, with_given_parts, without_gp
 from .problem import Fit, Problem
 from .runs import TIGHT, affine_paths, run_bound
 
@@ -31,20 +27,18 @@ def gp_parents(affine: list[Fit]) -> list[Fit]:
     return [by_size[size] for size in sizes if size in by_size and size <= max(free[0].form.free, channels)][:_PARENTS]
 
 
-def propose(builder: Builder, problem: Problem, generator: torch.Generator) -> tuple[list[Fit], AffineFitter]:
-    """All candidates that evidence is to rank, stand-ins among them."""
-    given, fitter = builder.given, AffineFitter(builder, problem, generator)
-    affine = FormSearch(fitter).run()
-    marginal = given.marginal if isinstance(given.marginal, Marginal) else None
+def completed(fitter: AffineFitter, affine: list[Fit]) -> list[Fit]:
+    """Affine candidates in order of evidence, and after them what the best become with the user's parts or a GP."""
+    builder, problem, given = fitter.builder, fitter.problem, fitter.builder.given
     found: list[Fit] = []
     if given.drift is not None or given.linear_mean is not None:
-        found.append(with_given_mean(problem, with_given_parts(builder, affine[0], marginal), affine[0]))
+        found.append(with_given_mean(problem, placed(problem, with_given_parts(builder, affine[0]), affine[0])))
     else:
         parents = gp_parents(affine)
         if not fitter.final:
-            adopted = {fit: _adopted(builder, problem, fit, marginal) for fit in dict.fromkeys([affine[0], *parents])}
+            adopted = {fit: _adopted(builder, problem, fit) for fit in dict.fromkeys([affine[0], *parents])}
             found, parents = list(adopted.values()), [adopted[fit] for fit in parents]
-        found += _with_gps(problem, parents, max(fit.evidence for fit in found or affine), given.diffusion is None)
+        found += with_gps(problem, parents, max(fit.evidence for fit in found or affine), given.diffusion is None)
     if given.diffusion is not None:
         best = max(found, key=lambda fit: fit.evidence)
         found.append(
@@ -52,16 +46,16 @@ def propose(builder: Builder, problem: Problem, generator: torch.Generator) -> t
                 builder, problem, best if best.form.gp else without_gp(problem, best), mean_only=not best.form.gp
             )
         )
-    return [*affine, *found], fitter
+    return [*affine, *found]
 
 
-def _adopted(builder: Builder, problem: Problem, stand_in: Fit, marginal: Marginal | None) -> Fit:
+def _adopted(builder: Builder, problem: Problem, stand_in: Fit) -> Fit:
     """An affine candidate under the user's likelihood, or with censored values taken as such."""
-    start = with_given_parts(builder, stand_in, marginal)
+    start = with_given_parts(builder, stand_in)
     return problem.keep(run_bound(problem, start, affine_paths(problem, start.open()), "linear", mean_only=True))
 
 
-def _with_gps(problem: Problem, parents: list[Fit], to_beat: float, to_the_end: bool) -> list[Fit]:
+def with_gps(problem: Problem, parents: list[Fit], to_beat: float, to_the_end: bool) -> list[Fit]:
     """Screen a GP on each parent, and train those that might beat the best evidence, the most promising first."""
     starts, found = [], []
     for parent in parents:

@@ -1,0 +1,154 @@
+"""The one rule that chooses among candidates.
+
+Evidence ranks them. It judges the next observation, though, and a model that is a little wrong can excel at that and
+yet respond poorly over many steps. So rivals of the leader are scored by forecasts at the horizon too.
+"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from functools import cached_property
+
+import torch
+
+from ..models.form import Candidate, Candidates
+from ..numerics.failures import may_fail
+from .affine_fits import AffineFitter
+from .completion import completed
+from .diagnosis import describes_the_errors
+from .gp_fits import without_gp
+from .lookahead import Lookahead, Score, default_horizon
+from .parameters import COARSE_NOISE
+from .problem import Fit
+from .rivals import damped, scale_diffusion, slowest_decay, with_fine_noise
+from .starts import states_are_hidden
+
+_CLEARLY_BETTER = 0.8  # a few long forecasts of the training data are easy to overfit
+_DECAYS = (1.0, 3.0, 10.0, 30.0)  # e-foldings per horizon
+
+
+def _best(fits: list[Fit]) -> Fit:
+    return max((fit for fit in fits if fit.final), key=lambda fit: fit.evidence)
+
+
+class Contest:
+    """The candidates of one fit.
+
+    :param affine: The affine candidates in order of evidence.
+    :ivar leader: The candidate of highest evidence among those that may be returned.
+    """
+
+    def __init__(self, fitter: AffineFitter, affine: list[Fit]) -> None:
+        self.fitter, self.problem, self.given = fitter, fitter.problem, fitter.builder.given
+        records = fitter.builder.records
+        self.horizon = self.given.lead_time(records) or default_horizon(records, fitter.builder.survey.time_unit)
+        self.far = bool(records[0].control_dim or self.given.horizon is not None)
+        self.affine, self._scores, self._reason = affine, dict[Fit, Score](), "it has the highest evidence"
+        if self.given.stable:
+            self.affine = [fit for fit in affine if not fit.form.components] or [fitter.fresh(self.given.form(records))]
+        self.coarse = self._with_other_noise()
+        if self.given.stable:
+            self.pool = affine + self._damped()
+        elif self.coarse is not None and self.coarse.form.gp and self.coarse.form.noise == "coarse":
+            self.pool = [*affine, self.coarse]
+            with may_fail("releasing the noise"):
+                self.pool.append(with_fine_noise(self.problem, self.coarse))
+        else:
+            self.pool = completed(fitter, affine) + ([] if self.coarse is None else [self.coarse])
+        self.leader = _best(self.pool)
+
+    @cached_property
+    def _lookahead(self) -> Lookahead:
+        survey = self.fitter.builder.survey
+        return Lookahead(self.fitter.builder.records, self.horizon, survey.value_units(None, False)[1])
+
+    def error(self, fit: Fit) -> float:
+        """A candidate's score at the horizon, which is infinite if it cannot be had."""
+        if fit not in self._scores and self._lookahead.origins:
+            with may_fail(f"the forecasts of {fit.form}"):
+                self._scores[fit] = self._lookahead.score((fit if fit.form.gp else without_gp(self.problem, fit)).open())
+        return self._scores[fit].error if fit in self._scores else torch.inf
+
+    def _with_other_noise(self) -> Fit | None:
+        """The best candidate that is kept from spending its states on fine detail, or on a few smooth channels."""
+        parent, model = self.affine[0], self.affine[0].open()
+        own_noise = self.fitter.final and model.likelihood.raw_task_noises.requires_grad
+        if not own_noise or parent.form.components or self.given.stable:
+            return None
+        if model.obs_dim > model.state_dim:
+            noise = "shared"
+        elif self.far and states_are_hidden(model) and model.likelihood.task_noises.min() < COARSE_NOISE / 2:
+            noise = "coarse"
+        else:
+            return None
+        with may_fail(f"a fit with {noise} noise"):
+            return _best(completed(self.fitter, [self.fitter.fresh(replace(parent.form, noise=noise))]))
+        return None
+
+    def _damped(self) -> list[Fit]:
+        """Ever more damped affine fits, where the best one remembers its past beyond the horizon."""
+        parent, found = self.affine[0], []
+        own, horizon = slowest_decay(parent.open()), self.horizon / parent.model.scaling.time_unit
+        rates = [decay / horizon for decay in _DECAYS if decay / horizon > own]
+        if self.given.stable and len(rates) < len(_DECAYS):
+            rates.insert(0, _DECAYS[0] / horizon)
+        for rate in rates:
+            with may_fail(f"damping at {rate:.2g}"):
+                found.append(damped(self.fitter, parent, rate))
+                if len(found) > 1 and self.error(found[-1]) > self.error(found[-2]) / _CLEARLY_BETTER:
+                    break
+        if not self.given.stable:
+            return found
+        if not found:
+            raise torch.linalg.LinAlgError("No stable affine fit gave a finite likelihood.")
+        return found + completed(self.fitter, [min(found, key=self.error)])[1:]
+
+    def winner(self) -> Fit:
+        """The leader, unless a rival forecasts clearly better; or as well, where the leader's errors refute it."""
+        kept, rivals = self.leader, []
+        if self.given.stable:
+            allowed = [fit for fit in self.pool if fit.final and fit.form.min_decay]
+            kept = min(allowed, key=lambda fit: self.error(fit) / (_CLEARLY_BETTER if fit.form.gp else 1.0))
+            self._reason = "it forecasts best among the stable ones"
+            return kept
+        if self.coarse is not None and self.coarse is not kept:
+            rivals.append(self.coarse)
+            if not describes_the_errors(self.fitter, kept) and _CLEARLY_BETTER * self.error(self.coarse) < self.error(kept):
+                kept = self.coarse
+                self._reason = "it forecasts about as well as the leader in evidence, whose own errors refute that one"
+        parent = self.affine[0]
+        if self.fitter.final:
+            rivals += [parent] if self.leader.form.gp else []
+            horizon = self.horizon / parent.model.scaling.time_unit
+            if self.far and not parent.form.components and slowest_decay(parent.open()) * horizon < _DECAYS[0]:
+                self.pool += (found := self._damped())
+                rivals += found
+        if rivals and self.error(rival := min(rivals, key=self.error)) < _CLEARLY_BETTER * self.error(kept):
+            kept, self._reason = rival, "it forecasts clearly better than the leader in evidence"
+        return kept
+
+    def widened(self, fit: Fit) -> Fit:
+        """A winner with its variances raised to the size of its errors, if damping has made it too sure of itself."""
+        score = next((score for own, score in self._scores.items() if own.form == fit.form), None)
+        if score is None or not fit.form.min_decay or self.given.diffusion is not None:
+            return fit
+        scale_diffusion(fit.open(), max(float(score.squares.mean() / score.variances.mean()), 1.0))
+        return fit.edited(paths=None if not fit.form.gp else fit.paths)
+
+    def candidates(self, kept: Fit) -> Candidates:
+        """One entry for each form, with the one that was kept first."""
+        errors = {fit.form: score.error for fit, score in self._scores.items()}
+        fits = {fit.form: fit for fit in sorted(self.pool, key=lambda fit: (fit.final, fit.evidence))}
+        winner = fits.pop(kept.form, kept)
+        entries = [Candidate(kept.form, kept.model.state_dim, winner.evidence, errors.get(kept.form), True, self._reason)]
+        for fit in sorted(fits.values(), key=lambda fit: -fit.evidence):
+            if not fit.final:
+                reason = "a start, without some of what was given"
+            elif self.given.stable and not fit.form.min_decay:
+                reason = "not held stable"
+            elif fit.evidence > winner.evidence:
+                reason = "more evidence, but not the better forecasts"
+            else:
+                reason = "less evidence" + (", and no clearly better forecasts" if fit.form in errors else "")
+            entries.append(Candidate(fit.form, fit.model.state_dim, fit.evidence, errors.get(fit.form), False, reason))
+        return Candidates(entries)

@@ -1,0 +1,181 @@
+"""Telling the user what a fitted model lacks, and which argument supplies it."""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..data.reader import describe_value
+from ..data.series import TimeSeries
+from ..marginals.inference import ORDER
+from ..marginals.knots import Knots
+from ..marginals.search import first_path
+from ..models.outliers import DataWarning, gross_outlier
+from ..numerics.failures import may_fail
+from .affine_fits import AffineFitter
+from .problem import Fit
+from .residuals import Residuals, likely_lags, linearized_residuals
+from .runs import is_exact
+from .subspace import ridge, with_constant
+
+_LAGS = 8
+_FEWEST_ERRORS = 40
+_CERTAIN = 4.5  # standard errors
+_NOTICEABLE = 0.06  # the share of the errors' variance that could have been predicted
+_UNEVEN = 1.8  # a ratio of standard deviations
+_TURNS = {"360 degrees": 360.0, "2 pi": 2 * math.pi}
+
+
+class MisfitWarning(UserWarning):
+    """A fitted model's errors have a pattern that its form cannot follow. The message names the argument to try."""
+
+
+class Complaint(NamedTuple):
+    message: str
+    category: type[Warning]
+
+
+@torch.no_grad()
+def _residuals(fitter: AffineFitter, fit: Fit) -> Residuals | None:
+    """The one-step errors of a model that has Gaussian noise and a linear emission. They are the same on all ranks."""
+    model = fit.open()
+    system = model.system()
+    if system.observations.gaussian and system.observations.linear:
+        with may_fail("the residuals of a candidate"):
+            if is_exact(fitter.problem, model):
+                return fitter.residuals(fit)
+            if fit.paths and not fitter.problem.share.shared:
+                return linearized_residuals(system, fit.paths[0])
+            return linearized_residuals(system, first_path(system, Knots.of(fitter.grid(model)[0], ORDER)))
+    return None
+
+
+def describes_the_errors(fitter: AffineFitter, fit: Fit) -> bool:
+    """Whether a candidate's one-step errors are as it says: without memory, and without heavy tails."""
+    residuals = _residuals(fitter, fit)
+    if residuals is None:
+        return True
+    scores = residuals.scores[~residuals.scores.isnan()]
+    # Heavy tails, and errors whose size varies, lower the mean absolute error beside the root mean square.
+    shortfall = 1 - float(scores.abs().mean() / scores.square().mean().sqrt()) / math.sqrt(2 / math.pi)
+    heavy = shortfall > max(_CERTAIN * 0.27 / math.sqrt(len(scores)), _NOTICEABLE)
+    return not heavy and not any(_memory(column, residuals.record) for column in residuals.scores.mT)
+
+
+def diagnose(fitter: AffineFitter, fit: Fit) -> list[Complaint]:
+    """What is wrong with the data, or else the clearest fault of the model's form."""
+    copies = _copies(fitter.builder.records[0], fit.model.extensions.copies)
+    trouble, misfit = _wrapped_angle(fitter.problem.records), None
+    if trouble is None and (residuals := _residuals(fitter, fit)) is not None:
+        trouble = gross_outlier(residuals.batch, _isolated(residuals.scores), rescale=True)
+        misfit = None if trouble else _misfit(fitter, fit, residuals)
+    found = [(copies, DataWarning), (trouble, DataWarning), (misfit, MisfitWarning)]
+    return [Complaint(message, category) for message, category in found if message]
+
+
+def _isolated(scores: Tensor) -> Tensor:
+    """The sizes of one-step errors. That of the row after a spike is as large as its own, and is left out."""
+    sizes = scores.abs()
+    return sizes.masked_fill(sizes.roll(1, 0) > 0.5 * sizes.clamp_min(6.0), 0.0)
+
+
+def _copies(series: TimeSeries, copies: Tensor | None) -> str | None:
+    if copies is None:
+        return None
+    names = series.value_names or range(series.obs_dim)
+    repeated = [names[index] for index, row in enumerate(copies) if row[index] == 0 and row[:-1].any()]
+    if not repeated:
+        return None
+    return (
+        f"The channels {repeated[:8]} only repeat others, noise included, so the fit reads those and predicts these "
+        "from them. Leave them out to silence this."
+    )
+
+
+def _wrapped_angle(records: list[TimeSeries]) -> str | None:
+    """A channel that stays within one turn, and jumps by nearly all of it far more than it otherwise moves."""
+    for index, record in enumerate(records):
+        for channel, column in enumerate(record.values.mT):
+            rows = (~column.isnan()).nonzero()[:, 0]
+            steps = column[rows].diff().abs()
+            if len(steps) < 8:
+                continue
+            low, high = column[rows].aminmax()
+            for name, turn in _TURNS.items():
+                inside = (low >= 0 and high <= turn) or max(-low, high) <= turn / 2 * (1 + 1e-6)
+                jumps = steps > 0.85 * turn
+                if inside and jumps.any() and ((steps > 0.3 * turn) == jumps).all() and not jumps.all():
+                    where = describe_value(record, index, int(rows[1:][jumps][0]), channel)
+                    return (
+                        f"{where}, nearly a full turn of {name} from the value before. If this is an angle that wraps "
+                        "around, unwrap it with numpy.unwrap, or observe its sine and cosine."
+                    )
+    return None
+
+
+def _predictable(design: Tensor, scores: Tensor) -> float:
+    """The share of the errors' variance that a regression explains, or 0 if that may be chance or does not matter."""
+    count, size = design.shape
+    design = with_constant(design)
+    share = 1 - float((scores[:, None] - design @ ridge(design, scores[:, None])).var() / scores.var())
+    # Wilson and Hilferty's normal approximation to the chi-squared distribution
+    z = ((max(share, 0.0) * count / size) ** (1 / 3) - 1 + 2 / (9 * size)) / math.sqrt(2 / (9 * size))
+    return share if z > _CERTAIN and share - size / count > _NOTICEABLE else 0.0
+
+
+def _memory(scores: Tensor, record: Tensor) -> float:
+    """What :func:`_predictable` finds in the errors of one channel, given those before them."""
+    scores, record = scores[~scores.isnan()].clamp(-4, 4), record[~scores.isnan()]
+    past = [scores.roll(lag) * (record.roll(lag) == record) for lag in range(1, _LAGS + 1)]
+    return _predictable(torch.stack(past, -1), scores) if len(scores) >= _FEWEST_ERRORS else 0.0
+
+
+def _unevenness(scores: Tensor, level: Tensor) -> float:
+    """How much larger the errors are in the top third of the levels than in the bottom third, or 1 if not clearly."""
+    scores, level = scores[~scores.isnan()], level[~scores.isnan()]
+    if len(scores) < _FEWEST_ERRORS:
+        return 1.0
+    third, ordered = len(scores) // 3, scores[level.argsort()].abs().clamp_max(4)
+    ratio = float(ordered[-third:].mean() / ordered[:third].mean().clamp_min(1e-12))
+    return ratio if ratio > _UNEVEN and math.log(ratio) > _CERTAIN * 1.07 / math.sqrt(third) else 1.0
+
+
+def _misfit(fitter: AffineFitter, fit: Fit, residuals: Residuals) -> str | None:
+    given, model = fitter.builder.given, fit.model
+    if given.auto:  # All that could be advised has been tried.
+        return None
+    memory, growth = (0.0, ""), (1.0, "")
+    for channel, column in enumerate(residuals.scores.mT):
+        name = repr(model.value_names[channel]) if model.value_names else f"channel {channel}"
+        memory = max(memory, (_memory(column, residuals.record), name))
+        growth = max(growth, (_unevenness(column, residuals.mean[:, channel]), name))
+    if model.control_dim and given.delay is None and (delay := _missed_delay(fitter, fit, residuals)):
+        return f"The controls seem to act about {delay:.3g} later than the model lets them. Try delay='learn'."
+    if growth[0] > 1 and given.transform is None:
+        return (
+            f"The errors of {growth[1]} are {growth[0]:.2g} times as large at high levels as at low ones, and the "
+            "model's noise is the same everywhere. Try transform='log' or transform='learn'."
+        )
+    if memory[0] and model.state_dim >= model.obs_dim:
+        return (
+            f"Earlier errors of {memory[1]} predict {memory[0]:.0%} of the variance of the next, so the model lacks a "
+            f"state. Try state_dim={model.state_dim + 1} or state_dim='auto'."
+        )
+    return None
+
+
+def _missed_delay(fitter: AffineFitter, fit: Fit, residuals: Residuals) -> float:
+    """A dead time, in the user's unit, around which the controls still predict the errors; or 0."""
+    grid, batch = fitter.grid(fit.model)[1], residuals.batch
+    for control, (lag, gain) in enumerate(likely_lags(grid, fit.model.control_dim)):
+        if lag < 1.5 * grid.step or gain < 10:
+            continue
+        times = residuals.times[:, None] - lag - grid.step * torch.arange(-1, 4).to(residuals.times)
+        records = residuals.record[:, None].expand_as(times)
+        design = batch.controls(times.flatten().clamp_min(0), records.flatten())[:, control].view_as(times)
+        if any(_predictable(design, column.nan_to_num().clamp(-4, 4)) for column in residuals.scores.mT):
+            return lag * fit.model.scaling.time_unit
+    return 0.0

@@ -1,0 +1,142 @@
+"""A start for training in GPyTorch's standard loop."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import torch
+
+from ..data.series import TimeSeries, as_records
+from ..drift.inducing import cover, spread
+from ..drift.strategies import inducing_points
+from ..marginals.gauss_markov import GaussMarkov
+from ..marginals.system import System
+from ..models.gpsde import GPSDE
+from ..models.parts import leave_inference_mode, statistics_held
+from ..models.rollback import restored_on_failure
+from ..numerics.draws import global_seed
+from .affine_fits import AffineFitter
+from .build import Builder
+from .encoders import install, teach_encoder
+from .forms import FormSearch
+from .gp_fits import basis_is_free, placed, rotate_states, with_given_mean, with_given_parts
+from .options import Given
+from .problem import Fit, Problem, snapshot, subsets
+from .progress import Progress
+from .runs import affine_paths
+
+_ENCODER_DIFFUSION = 0.1**2  # an encoder cannot follow a drift more closely than about this
+_SMOOTHER_STEPS = 15
+_TEACHING_STEPS = 400
+
+
+@torch.no_grad()
+def _loosen(model: GPSDE) -> None:
+    """Raise a learned diffusion to what an encoder can follow."""
+    module = model.diffusion_module
+    covariance = module()
+    module.set(torch.linalg.cholesky(covariance + _ENCODER_DIFFUSION * torch.eye(len(covariance)).to(covariance)))
+
+
+def affine_start(builder: Builder, problem: Problem, generator: torch.Generator) -> tuple[Fit, System]:
+    """A model with the user's parts and an untrained GP, and the best affine fit as it would read the records."""
+    stand_in = FormSearch(AffineFitter(builder, problem, generator)).run()[0]
+    model = stand_in.open()
+    if basis_is_free(model) and builder.given.drift is None and builder.given.linear_mean is None:
+        rotate_states(model, problem.drift_inputs(model, affine_paths(problem, model))[:, : model.state_dim])
+    _loosen(model)
+    stand_in = stand_in.edited(paths=None)
+    start = placed(problem, with_given_parts(builder, stand_in), stand_in)
+    with torch.no_grad():
+        return start, replace(start.model.system(), drift=model.system().drift.mean_only())
+
+
+def _parts(model: GPSDE) -> Given:
+    """A hand-built model as the arguments of a fit."""
+    extensions, layout = model.extensions, model.extensions.layout
+    gain, offsets = extensions.impulse_gain, extensions.offsets
+    direct = offsets is not None and layout.feedthrough
+    return Given(
+        drift=model.drift,
+        likelihood=model.likelihood,
+        emission=None if type(model.emission) is torch.nn.Identity else model.emission,
+        diffusion=None if model.diffusion_module.raw_scale.requires_grad else model.diffusion,
+        initial_distribution=None if model.initial_module.mean.requires_grad else model.initial_distribution,
+        interpolation=model.interpolation,
+        transform=None if extensions.transform is None else list(extensions.transform.kinds),
+        impulse_gain=None if gain is None else model.impulse_gain.masked_fill(gain.learned, torch.nan),
+        feedthrough=model.feedthrough.masked_fill(offsets.learned[:, : model.control_dim], torch.nan) if direct else None,  # type: ignore[union-attr]
+        delay=None if layout.delay is None else layout.delay.tolist(),
+        periods=list(layout.periods) or None,
+        elapsed_time=layout.elapsed is not None,
+        record_effects=extensions.record_effects,
+    )
+
+
+@torch.no_grad()
+def _cover_the_data(problem: Problem, model: GPSDE, paths: list[GaussMarkov]) -> None:
+    """Spread the drift's inducing points over the states that the data visit, unless they are fixed."""
+    inducing, points = inducing_points(model.drift), problem.drift_inputs(model, paths)
+    if inducing.requires_grad and len(points) >= inducing.size(-2):
+        centre, scale = points.mean(0), spread(points)
+        inducing.copy_(centre + scale * cover((points - centre) / scale, inducing.size(-2)))
+
+
+def initialize(model: GPSDE, series: TimeSeries | Sequence[TimeSeries], *, seed: int = 0) -> GPSDE:
+    """Turn a hand-built model into a good starting point for the standard loop.
+
+    It sets the units in which the model computes, finds hidden states with an affine fit, spreads learnable inducing
+    points over those states, takes a few second-order steps with the smoother, and teaches an encoder the states that
+    result. Your modules still work in your own units, and whatever is fixed stays as it is.
+
+    Call it before you make the optimiser, since it converts the model to float64 and replaces some of its parameters.
+
+    :param model: A ``GPSDE`` from its constructor, which is changed in place and returned.
+    :param series: The records that it is to be trained on.
+    :param seed: The same seed gives the same start. The global random state is left alone.
+
+    Example:
+        >>> initialize(model, records)
+        >>> optimizer = torch.optim.Adam(model.parameters(), lr=0.003)
+    """
+    if not isinstance(model, GPSDE):
+        raise TypeError(f"model is a {type(model).__name__}, not a GPSDE. Call initialize(model, records).")
+    if model.form is not None and not model.scaling.user_drift:
+        raise ValueError("This model comes from fit_gpsde, and needs no start. Train it on as it is.")
+    records, device = as_records(series), model.response.device
+    with torch.inference_mode(False), torch.enable_grad(), global_seed(seed, device), restored_on_failure([model]):
+        leave_inference_mode(model)
+        records, training = [record._detached() for record in records], model.training
+        given, system = _parts(model.double()), model.system()
+        for index, record in enumerate(records):
+            system.check(record, index)
+        builder, problem = Builder(records, given), Problem(subsets(records)[0], Progress(False, None), _SMOOTHER_STEPS)
+        with statistics_held(model.train()):
+            started = _trained_start(builder, problem, model, torch.Generator(device).manual_seed(seed))
+        with torch.no_grad():
+            teacher = started.system()
+        if given.diffusion is not None:
+            started.diffusion_module = builder.given_diffusion(started)
+        for name in ("scaling", "extensions", "initial_module", "diffusion_module"):
+            setattr(model, name, getattr(started, name))
+        for name in ("value_names", "control_names", "impulse_names", "clock_time"):
+            setattr(model, name, getattr(started, name))
+        install(model, model.marginal)
+        teach_encoder(model, teacher, records, _TEACHING_STEPS)
+        model.zero_grad()
+    return model.train(training)
+
+
+def _trained_start(builder: Builder, problem: Problem, model: GPSDE, generator: torch.Generator) -> GPSDE:
+    """A model that shares the user's modules, after a few steps with the smoother and a learned diffusion."""
+    stand_in = FormSearch(AffineFitter(builder, problem, generator), model.extensions.harmonics).run()[0]
+    start = with_given_parts(builder, stand_in)
+    if model.diffusion_module.raw_scale.requires_grad:  # It keeps the shape that the user gave it.
+        learned, own = start.model.diffusion_module().detach(), model.diffusion_module
+        scale = learned.diagonal().sqrt()
+        own.set(torch.linalg.cholesky(learned) if own.raw_lower is not None else scale if len(own.raw_scale) > 1 else scale.mean()[None])
+        start.model.diffusion_module = own
+        start = replace(start, state=snapshot(start.model))
+    _cover_the_data(problem, start.model, affine_paths(problem, stand_in.open()))
+    return with_given_mean(problem, placed(problem, start.edited(), stand_in)).open()
