@@ -23,6 +23,7 @@ from .parameters import COARSE_NOISE
 from .problem import Fit, Problem, snapshot
 from .residuals import Residuals, likely_lags
 from .runs import (
+    FAIR,
     LOOSE,
     TIGHT,
     affine_paths,
@@ -43,7 +44,11 @@ _DELAY_HALVINGS = 4
 
 
 class AffineFitter:
-    """Fits stand-ins: models of a given form with the default drift and Gaussian noise. See :meth:`Builder.build`."""
+    """Fits stand-ins: models of a given form with the default drift and Gaussian noise. See :meth:`Builder.build`.
+
+    :ivar final: Whether those are all that the user asked for.
+    :ivar goal: During a search, the log-likelihood below which a form is of no use.
+    """
 
     def __init__(self, builder: Builder, problem: Problem, generator: torch.Generator) -> None:
         self.builder, self.problem, self.generator = builder, problem, generator
@@ -53,8 +58,14 @@ class AffineFitter:
             part is not None for part in (given.drift, given.likelihood, given.diffusion, given.linear_mean)
         )
         self.final = not own_parts and given.smoothing and builder.survey.batch.censored is None
+        self.goal = -math.inf
         self._chunks: dict[int, list[Chunk]] = {}
         self._grids: dict[int, tuple[Batch, Grid]] = {}
+
+    @property
+    def tolerance(self) -> float:
+        """Forms that are only being compared need not be run to the very end."""
+        return TIGHT if self.goal == -math.inf else FAIR
 
     def _true_observations(self, model: GPSDE) -> ObservationModel | None:
         likelihood = self.builder.given.likelihood
@@ -100,12 +111,12 @@ class AffineFitter:
         return model
 
     def run(
-        self, model: GPSDE, iterations: int, tolerance: float, history: tuple = (), held: tuple[str, ...] = ()
+        self, model: GPSDE, iterations: int, tolerance: float, history: tuple[object, ...] = (), goal: float = -math.inf
     ) -> Fit:
         """Optimise the model from where it is."""
         problem = self.problem
         if has_exact_likelihood(model):
-            fit = run_exact(problem, model, self.chunks(model), iterations, tolerance, held, history)
+            fit = run_exact(problem, model, self.chunks(model), iterations, tolerance, (), history, goal=goal)
         else:
             assert model.form is not None
             start = Fit(
@@ -115,12 +126,15 @@ class AffineFitter:
             fit = run_bound(
                 problem, start, affine_paths(problem, model, knots), "linear", iterations, tolerance, mean_only=True
             )
-        return problem.keep(replace(fit, final=self.final))
+        given = self.builder.given.delays(problem.records) or [math.nan] * len(fit.form.delay)
+        searched = sum(math.isnan(own) and delay > 0 for own, delay in zip(given, fit.form.delay, strict=False))
+        occam = fit.occam + searched * (0.5 * math.log(problem.count(model)) + 1)
+        return problem.keep(replace(fit, occam=occam, final=self.final))
 
-    def finished(self, fit: Fit) -> Fit:
+    def finished(self, fit: Fit, tolerance: float = TIGHT, goal: float = -math.inf) -> Fit:
         """A candidate that was only run far enough to compare it, run to its optimum."""
         with may_fail(f"finishing the affine fit of {fit.form}"):
-            return self.run(fit.open(), _STEPS, TIGHT, fit.history)
+            return self.run(fit.open(), _STEPS, tolerance, fit.history, goal)
         return fit
 
     def from_starts(self, form: Form) -> Iterator[Fit]:
@@ -152,11 +166,11 @@ class AffineFitter:
         """The best fit of a form, without help from any other."""
         if not form.components:
             for fit in self.from_starts(form):
-                return self.finished(fit)
+                return self.finished(fit, self.tolerance, self.goal)
             raise torch.linalg.LinAlgError(f"No start of {form} gave a finite likelihood.")
         model = self.build(form)
         start_from(model, None, self.span, roughness(self.grid(model)[1]).sqrt())
-        return self.run(model, _STEPS, TIGHT)
+        return self.run(model, _STEPS, self.tolerance, goal=self.goal)
 
     def like(self, parent: Fit, form: Form, frequency: float = 1.0, iterations: int = _STEPS) -> Fit:
         """A fit of a form that starts with all that it has in common with the parent."""
@@ -166,7 +180,7 @@ class AffineFitter:
         )
         model = self.build(form)
         start_from(model, parent.open(), self.span, steps, frequency)
-        return self.run(model, iterations, TIGHT)
+        return self.run(model, iterations, self.tolerance, goal=self.goal)
 
     @torch.no_grad()
     def residuals(self, fit: Fit) -> Residuals:
@@ -195,8 +209,7 @@ class AffineFitter:
             )
         for control in controls:
             best = self._refine_delay(best, control, unit * grid.step)
-        best = self.finished(best)
-        return replace(best, occam=best.occam + len(controls) * (0.5 * math.log(self.problem.count(best.model)) + 1))
+        return self.finished(best)
 
     def _refine_delay(self, best: Fit, control: int, step: float) -> Fit:
         """A pattern search: move by a step while that gains, and then halve it."""

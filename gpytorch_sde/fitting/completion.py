@@ -7,7 +7,7 @@ from .affine_fits import AffineFitter
 from .build import Builder
 from .gp_fits import GP_PRICE, placed, screened, train_gp, with_given_diffusion, with_given_mean, with_given_parts, without_gp
 from .problem import Fit, Problem
-from .runs import TIGHT, affine_paths, run_bound
+from .runs import affine_paths, run_bound
 
 _PARENTS = 3  # affine forms whose GP is screened
 _MOST_GP_STATES = 6
@@ -66,7 +66,6 @@ def with_gps(problem: Problem, parents: list[Fit], to_beat: float, to_the_end: b
         hope = gain * (1 + 10 * gain / problem.count(parent.model))
         if gain > GP_PRICE - 1 and parent.evidence + 1.5 * hope - GP_PRICE > to_beat:
             with may_fail(f"the GP of {parent.form}"):
-                limits = () if to_the_end else (30, 40 * TIGHT)
-                found.append(train_gp(problem, start, gain, *limits))
+                found.append(train_gp(problem, start, gain, to_beat, to_the_end))
                 to_beat = max(to_beat, found[-1].evidence)
     return found

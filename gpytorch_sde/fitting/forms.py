@@ -24,6 +24,7 @@ _MOST_EFFECTS = 2
 _VALUES_PER_STATE = 8  # the fewest
 _HARMONICS = (1, 2, 3, 4, 6)
 _ROUNDS = 8
+_WORTH_A_ROUND = 1.0  # nats
 
 
 class FormSearch:
@@ -54,6 +55,9 @@ class FormSearch:
         if form in self._tried or (self.open_states and too_large and self.fits):
             return
         self._tried.add(form)
+        if self.fits:
+            smaller = dim <= self.best.model.state_dim and (form.free, form.components) != (self.best.form.free, self.best.form.components)
+            self.fitter.goal = self.best.bound - self.best.occam * (0.7 if smaller else 0.2)
         with may_fail(f"the form {form}"):
             fit = make()
             if fit.form not in self.fits or fit.evidence > self.fits[fit.form].evidence:
@@ -63,21 +67,29 @@ class FormSearch:
         """All candidates, in order of evidence."""
         if not self.open_states:
             self.fits[self.plain] = self.fitter.fresh(self.plain)
-        for transform in self._transforms()[:2]:
-            for form in self._first_forms():
-                form = replace(form, transform=transform)
-                self._try(form, partial(self.fitter.fresh, form))
+            self._tried.add(self.plain)
+        # The plainest form tells which transform the others had better start with.
+        first, *others = self._first_forms()
+        for form in (replace(first, transform=transform) for transform in self._transforms()[:2]):
+            self._try(form, partial(self.fitter.fresh, form))
+        transform = self.best.form.transform if self.fits else first.transform
+        for form in (replace(form, transform=transform) for form in others):
+            self._try(form, partial(self.fitter.fresh, form))
         if not self.fits:
             raise torch.linalg.LinAlgError("No affine model gave a finite likelihood.")
         if learned := [control for control, delay in enumerate(self.given.delays(self.records)) if math.isnan(delay)]:
+            self.fitter.goal = -math.inf
             fit = self.fitter.with_learned_delay(self.best, learned)
             self.fits, self.plain = {fit.form: fit}, replace(self.plain, delay=fit.form.delay)
         for _ in range(_ROUNDS):
             parent = self.best
             for proposal in self._neighbours(parent):
                 self._try(*proposal)
-            if self.best is parent:
+            if self.best.evidence < parent.evidence + _WORTH_A_ROUND:
                 break
+        if self.fitter.goal > -math.inf:
+            self.fitter.goal = -math.inf
+            self.fits[self.best.form] = self.fitter.finished(self.best)
         return sorted(self.fits.values(), key=lambda fit: -fit.evidence)
 
     def _transforms(self) -> list[tuple[str | None, ...]]:

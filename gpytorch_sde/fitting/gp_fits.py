@@ -27,6 +27,7 @@ GP_PRICE = 3.0  # nats, for choosing the kernel's parameters
 
 _FAR_FROM_LINEAR = 0.5  # nats per observed value
 _ANNEALING_FACTOR = 5.0
+_ROUGHLY = 30, 40 * TIGHT  # the steps and the tolerance of a fit whose diffusion is yet to be replaced
 
 
 def with_given_parts(builder: Builder, stand_in: Fit) -> Fit:
@@ -125,8 +126,8 @@ def anneal(problem: Problem, fit: Fit, inflation: float, **options: object) -> F
     return fit.edited(paths=rebuilt(problem, model, fit.paths))  # type: ignore[arg-type]
 
 
-def train_gp(problem: Problem, start: Fit, gain: float, iterations: int | None = None, tolerance: float = TIGHT) -> Fit:
-    """Train a candidate that :func:`screened` returned, with its promised gain."""
+def train_gp(problem: Problem, start: Fit, gain: float, to_beat: float, to_the_end: bool) -> Fit:
+    """Train a candidate that :func:`screened` returned with its promised gain, while its evidence may beat another."""
     model, paths = start.open(), start.paths
     assert paths is not None
     if gain > _FAR_FROM_LINEAR * problem.count(model) and not states_are_hidden(model) and model.state_dim > 1:
@@ -146,7 +147,8 @@ def train_gp(problem: Problem, start: Fit, gain: float, iterations: int | None =
         module.floor.copy_(floor)
         module.set(root)
         paths = start.paths
-    return problem.keep(run_bound(problem, start, paths, "gp", iterations, tolerance))  # type: ignore[arg-type]
+    limits = (None, TIGHT) if to_the_end else _ROUGHLY
+    return problem.keep(run_bound(problem, start, paths, "gp", *limits, to_beat + start.occam))  # type: ignore[arg-type]
 
 
 def with_given_diffusion(builder: Builder, problem: Problem, fit: Fit, **options: object) -> Fit:
@@ -196,5 +198,5 @@ def with_given_mean(problem: Problem, start: Fit) -> Fit:
         raise torch.linalg.LinAlgError("The drift gave no finite bound at its start.")
     best = max(tried, key=lambda fit: fit.bound)
     best.open()
-    limits = () if best.final else (30, 40 * TIGHT)
+    limits = () if best.final else _ROUGHLY
     return problem.keep(run_bound(problem, best, best.paths, "gp" if best.final else "free diffusion", *limits))  # type: ignore[arg-type]

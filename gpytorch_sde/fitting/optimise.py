@@ -12,7 +12,10 @@ from torch import Tensor
 
 from ..numerics.failures import may_fail
 
+ABANDONED = "abandoned"
+
 _ATTEMPTS = 7
+_HOPEFUL_STEPS = 12
 _STEPS_BETWEEN_ADAPTATIONS = 10
 
 
@@ -101,9 +104,12 @@ def take_step(objective: Objective[P], point: P) -> tuple[P | None, float]:
 
 
 def maximize(
-    objective: Objective[P], point: P, iterations: int, tolerance: float, report: Callable[[P], None]
+    objective: Objective[P], point: P, iterations: int, tolerance: float, report: Callable[[P], None], goal: float = -math.inf
 ) -> tuple[P, str]:
-    """Step until the objective gains less than ``tolerance`` per step. Returns the point and why it stopped there."""
+    """Step until the objective gains less than ``tolerance`` per step. Returns the point and why it stopped there.
+
+    :param goal: A value below which the result is of no use. The search is abandoned once that is out of reach.
+    """
     values, enough = [point.value], objective.patience * tolerance
     for iteration in range(1, iterations + 1):
         trial, promised = take_step(objective, point)
@@ -117,6 +123,8 @@ def maximize(
             level = len(values) > objective.patience and values[-1] - values[-1 - objective.patience] < enough
             if level and promised < max(4 * enough, 1.0) and not objective.gathering_speed():
                 reason = "converged"
+            elif len(values) > 3 and point.value + _HOPEFUL_STEPS * max(promised, (values[-1] - values[-3]) / 2) < goal:
+                return point, ABANDONED
         if reason is not None or iteration % _STEPS_BETWEEN_ADAPTATIONS == 0:
             before, point = point.value, objective.adapted(point)
             if abs(point.value - before) > 5 * tolerance:

@@ -29,7 +29,7 @@ from .units import spikes
 from .variational import MOST_COLUMNS, Bound, Point
 
 # Gains per step and per observed value, in nats.
-TIGHT, LOOSE = 1e-4, 1e-3
+TIGHT, FAIR, LOOSE = 1e-4, 4e-4, 1e-3
 
 _FEWEST_VALUES = 200  # for tolerances: a hundredth of a nat matters to no data set
 _MOST_STATES = 14  # beyond which the filter's derivatives cost more than steps on the bound
@@ -103,10 +103,12 @@ def run_exact(
     held: tuple[str, ...] = (),
     history: tuple[Any, ...] = (),
     stage: str = "linear",
+    goal: float = -math.inf,
 ) -> Fit:
     """Maximise an affine Gaussian model's posterior density from where the model is, and leave it there.
 
     :param held: The names of :func:`~.parameters.read_values` that stay as they are.
+    :param goal: A log-likelihood below which the fit is of no use.
     """
     coordinates = Coordinates(model, problem.span / model.scaling.time_unit, problem.several, held)
     objective, count = AffineLikelihood(model, coordinates, problem.share, chunks), problem.count(model)
@@ -117,10 +119,13 @@ def run_exact(
         problem.progress.draw(stage, point.log_likelihood)
 
     if len(coordinates.position):
-        point, reason = maximize(objective, point, iterations, tolerance * max(count, _FEWEST_VALUES), report)
+        goal += point.value - point.log_likelihood
+        point, reason = maximize(objective, point, iterations, tolerance * max(count, _FEWEST_VALUES), report, goal)
     write_values(model, {name: value[0] for name, value in coordinates.values(point.position[None]).items()})
     occam = 0.0 if objective.information is None else coordinates.occam_factor(objective.information, count)
     assert model.form is not None
+    # The information on an undamped frequency grows with the cube of the record's length.
+    occam += math.log(count) * sum(component.kind == "season" for component in model.form.components)
     return Fit(model.form, model, snapshot(model), point.log_likelihood, occam, (*history, *steps), reason)
 
 
@@ -168,10 +173,12 @@ def run_bound(
     stage: str,
     iterations: int | None = None,
     tolerance: float = TIGHT,
+    goal: float = -math.inf,
     **options: Any,
 ) -> Fit:
     """Maximise the bound from where the model is, which is ``start`` opened and perhaps edited, and leave it there.
 
+    :param goal: A bound below which the fit is of no use.
     :param options: For :class:`~.variational.Bound`.
     """
     model, progress, count = start.model, problem.progress, problem.count(start.model)
@@ -194,7 +201,8 @@ def run_bound(
 
     try:
         steps = problem.iterations if iterations is None else min(iterations, problem.iterations)
-        point, reason = maximize(objective, point, steps, tolerance * max(count, _FEWEST_VALUES), report)
+        goal += point.terms["log_prior"]
+        point, reason = maximize(objective, point, steps, tolerance * max(count, _FEWEST_VALUES), report, goal)
     except KeyboardInterrupt:
         objective.restore(point)
         problem.keep(as_fit(point, "interrupted"))
