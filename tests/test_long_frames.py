@@ -54,6 +54,13 @@ def test_dates_and_noise_are_read_on_the_whole_table():
     assert (a.noise.tolist(), b.noise.tolist()) == ([[1], [2]], [[3]])
 
 
+def test_invisible_differences_make_no_new_subject_or_level():
+    labels = ["Zo\u00eb", "Zoe\u0308", "Zo\u00eb\0", "Al"]
+    frame = pd.DataFrame({"id": labels, "t": range(4), "y": 1, "carer": labels})
+    zoe, _ = TimeSeries.from_long_frame(frame, "id", "t", "y", covariates="carer")
+    assert (zoe.name, len(zoe), zoe.control_names) == ("Zo\u00eb", 3, ("carer=Zo\u00eb",))
+
+
 def test_a_filtered_table_with_an_empty_last_column_is_not_taken_for_a_shifted_one():
     frame = pd.DataFrame({"id": list("aaabb"), "t": [0, 1, 2, 0, 1], "y": 1, "note": None}).drop(1)
     assert [len(record) for record in TimeSeries.from_long_frame(frame, "id", "t", "y")] == [2, 2]
@@ -74,7 +81,8 @@ def test_a_filtered_table_with_an_empty_last_column_is_not_taken_for_a_shifted_o
         ("a,0,1,1\nb,0,1,", {"covariates": "x"}, "Record 'b': the covariate 'x' is missing"),
         ("a,0,1,70\nb,0,1,7O", {"covariates": "x"}, "'7O' in row 1 is not a number"),
         ('a,0,1,"70,5"\nb,0,1,"61,5"', {"covariates": "x"}, "decimal=','"),
-        ("a,0,1,male\nb,0,1,Male", {"covariates": "x"}, "differ only in case"),
+        ("a,0,1,male\nb,0,1,Male", {"covariates": "x"}, "two spellings"),
+        ("a1,0,1,\nA1,1,1,", {}, "column 'id' has both 'a1' and 'A1'"),
         ("a,0,1,male\nb,0,1,male", {"covariates": "x"}, "one level"),
         ("a,0,1,1", {"covariates": "x", "controls": "x"}, "listed twice"),
         ("a,0,1,1", {"covariates": "y"}, "another role"),

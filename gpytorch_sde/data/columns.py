@@ -3,9 +3,11 @@
 from __future__ import annotations
 
 import difflib
+import unicodedata
 from types import ModuleType
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -86,3 +88,23 @@ def read_column(frame: Any, position: int, decimal: str | None) -> Tensor:
 def read_columns(frame: Any, positions: list[int], decimal: str | None) -> Tensor:
     """The numbers in one or more columns, side by side."""
     return torch.stack([read_column(frame, position, decimal) for position in positions], dim=-1)
+
+
+def label_text(cell: Any) -> str:
+    """A subject's label or a covariate's level as text, without differences that cannot be seen."""
+    # One blank row is enough to turn a column of whole numbers into floats.
+    if isinstance(cell, float | np.floating) and float(cell).is_integer():
+        return str(int(cell))
+    return unicodedata.normalize("NFC", tidy(str(cell).replace("\0", "")))
+
+
+def check_one_spelling(labels: list[str], what: str) -> None:
+    """Refuse distinct labels that differ only in case, in the width of their letters or in a final full stop."""
+    spellings: dict[str, str] = {}
+    for label in labels:
+        first = spellings.setdefault(unicodedata.normalize("NFKC", label).casefold().rstrip("."), label)
+        if first != label:
+            raise ValueError(
+                f"{what} has both {first!r} and {label!r}, which look like two spellings of one label; spell them "
+                "one way, or make the column a pandas Categorical if they are distinct."
+            )

@@ -8,8 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .columns import describe_column, plain_label, read_column
-from .tables import is_missing, is_pandas, number_from_text, number_remedy, tidy
+from .columns import check_one_spelling, describe_column, label_text, plain_label, read_column
+from .tables import is_missing, is_pandas, number_from_text, number_remedy
 
 _TRUTH = {"false": 0.0, "true": 1.0}
 
@@ -48,17 +48,17 @@ def _read_covariate(frame: Any, position: int, decimal: str | None) -> tuple[np.
     """A number per row (NaN if missing) and None; or, for text and categories, each row's level and the levels."""
     column = frame.iloc[:, position]
     if is_pandas(column.dtype, "CategoricalDtype"):
-        declared = (tidy(str(level)) for level in column.cat.categories if not is_missing(level))
+        declared = (label_text(level) for level in column.cat.categories if not is_missing(level))
         levels = list(dict.fromkeys(declared))
     elif _holds_words(column, decimal):
-        levels = sorted({tidy(cell) for cell in column if not is_missing(cell)})
+        levels = sorted({label_text(cell) for cell in column if not is_missing(cell)})
         if all(level.lower() in _TRUTH for level in levels):
-            return np.array([np.nan if is_missing(cell) else _TRUTH[tidy(cell).lower()] for cell in column]), None
-        _check_one_spelling(levels, describe_column(frame, position))
+            return np.array([np.nan if is_missing(cell) else _TRUTH[label_text(cell).lower()] for cell in column]), None
+        check_one_spelling(levels, describe_column(frame, position))
     else:
         return read_column(frame, position, decimal).numpy(), None
     code_of = {level: float(code) for code, level in enumerate(levels)}
-    return np.array([np.nan if is_missing(cell) else code_of[tidy(str(cell))] for cell in column.array]), levels
+    return np.array([np.nan if is_missing(cell) else code_of[label_text(cell)] for cell in column.array]), levels
 
 
 def _holds_words(column: Any, decimal: str | None) -> bool:
@@ -68,16 +68,6 @@ def _holds_words(column: Any, decimal: str | None) -> bool:
         if not isinstance(cell, str) or number_from_text(cell, decimal) is not None or number_remedy(cell, decimal):
             return False
     return bool(cells)
-
-
-def _check_one_spelling(levels: list[str], what: str) -> None:
-    spellings: dict[str, str] = {}
-    for level in levels:
-        if (first := spellings.setdefault(level.casefold(), level)) != level:
-            raise ValueError(
-                f"{what} has the levels {first!r} and {level!r}, which differ only in case; spell them one way, or "
-                "make the column a pandas Categorical if they are distinct."
-            )
 
 
 def _per_subject(numbers: np.ndarray, codes: np.ndarray, subjects: list[str], column: Any) -> np.ndarray:

@@ -9,11 +9,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .columns import column_or_level, find_columns, require_pandas
+from .columns import check_one_spelling, column_or_level, find_columns, label_text, require_pandas
 from .covariates import read_covariates
 from .frame import FrameOptions, check_frame, frame_arguments
 from .noise import read_noise
-from .tables import first_index, is_missing, tidy
+from .tables import first_index, is_missing, is_pandas
 
 _PER_ROW = ("values", "controls", "noise", "impulses", "censored")
 
@@ -27,6 +27,8 @@ def subject_arguments(frame: Any, subject: Any, covariates: Any, options: FrameO
     check_frame(frame, "from_long_frame")
     labels, at_subject = column_or_level(frame, subject, "subject")
     codes, names = _subject_codes(labels)
+    if not is_pandas(labels.dtype, "CategoricalDtype"):
+        check_one_spelling(names, f"column {subject!r}")
     at_covariates = find_columns(frame, covariates, "covariates")
     table = frame_arguments(frame, options, at_subject + at_covariates, codes)
     _check_labelled(frame, table, at_covariates, codes, subject)
@@ -54,16 +56,9 @@ def _subject_codes(labels: Any) -> tuple[np.ndarray, list[str]]:
     positions: dict[str, int] = {}
     merged = []
     for label in distinct:
-        merged.append(-1 if is_missing(label) else positions.setdefault(_subject_name(label), len(positions)))
+        merged.append(-1 if is_missing(label) else positions.setdefault(label_text(label), len(positions)))
     # pandas codes a missing label as -1, which picks the last entry.
     return np.array([*merged, -1], dtype=np.int64)[raw_codes], list(positions)
-
-
-def _subject_name(label: Any) -> str:
-    # One blank row is enough to turn a column of whole numbers into floats.
-    if isinstance(label, float | np.floating) and float(label).is_integer():
-        return str(int(label))
-    return tidy(str(label))
 
 
 def _check_labelled(
