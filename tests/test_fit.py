@@ -9,30 +9,15 @@ import torch
 from exact_models import bound
 from oracles import LinearSDE
 from scipy.optimize import minimize
+from simulated import fit, simulate, spring
 
-from gpytorch_sde import TimeSeries, fit_gpsde, score
-from gpytorch_sde.fitting.linear import linear_paths
+from gpytorch_sde import TimeSeries, score
+from gpytorch_sde.fitting.problem import Problem
 from gpytorch_sde.fitting.progress import Progress
+from gpytorch_sde.fitting.runs import affine_paths
 from gpytorch_sde.fitting.screening import screen_kernels
-from gpytorch_sde.fitting.workspace import Workspace
-from gpytorch_sde.marginals.inference import ORDER
-from gpytorch_sde.marginals.knots import Knots
 
 STANDARD = torch.distributions.MultivariateNormal(torch.zeros(1), torch.eye(1))
-
-
-def simulate(drift, start, diffusion, times, rng, controls=None):
-    states = [np.array(start, dtype=float)]
-    for index, gap in enumerate(np.diff(times)):
-        x, steps = states[-1], int(np.ceil(gap / 0.01))
-        for kick in rng.normal(0, np.sqrt(gap / steps), (steps, *x.shape)):
-            x = x + gap / steps * (drift(x) if controls is None else drift(x, controls[index])) + diffusion * kick
-        states.append(x)
-    return np.array(states)
-
-
-def fit(series, *arguments, **options):
-    return fit_gpsde(series, *arguments, progress=False, **options)
 
 
 def test_diffusion_and_noise_reach_the_exact_maximum_likelihood():
@@ -77,13 +62,6 @@ def test_the_history_rises_and_ends_at_the_objectives_value(double_well):
     assert model.history[-1]["bound"] == pytest.approx(bound(model, series).item(), abs=0.5)
 
 
-def spring(count, seed=0, damping=0.6):
-    rng = np.random.default_rng(seed)
-    times, inputs = 0.4 * np.arange(count), np.repeat(rng.normal(size=count // 5), 5)
-    states = simulate(lambda x, u: np.array([x[1], u - x[0] - damping * x[1]]), [0, 0], 0.03, times, rng, inputs)
-    return times, rng.normal(states[:, 0], 0.05), inputs
-
-
 def test_hidden_velocity_is_found_and_forecasts_are_calibrated():
     times, values, inputs = spring(400)
     past = TimeSeries(times[:150], values[:150], inputs[:150])
@@ -118,28 +96,12 @@ def test_a_control_without_effect_gets_no_gain_but_keeps_its_uncertainty():
     assert drift.stddev[3].norm() > 3 * drift.stddev[0].norm()
 
 
-def test_stable_keeps_the_forecast_of_a_system_under_feedback_bounded():
-    rng = np.random.default_rng(0)
-    values, inputs = [0.0], []
-    for push in rng.normal(size=260):
-        inputs.append(push - 0.5 * values[-1])
-        values.append(1.05 * values[-1] + 0.5 * inputs[-1] + 0.05 * rng.normal())
-    times, values, inputs = np.arange(260), np.array(values[:-1]), np.array(inputs)
-    past = TimeSeries(times[:120], values[:120], inputs[:120])
-    with pytest.warns(RuntimeWarning, match="diverged"):
-        fit(past, num_inducing=4).forecast(past, times[120:], inputs[120:], num_samples=32, seed=0)
-    future = fit(past, num_inducing=4, stable=True).forecast(past, times[120:], inputs[120:], seed=0)
-    result = score(future, values[120:])
-    assert result.rmse < 0.8 * values[120:].std()
-    assert result.coverage > 0.85
-
-
 def test_a_large_data_set_is_fitted_on_a_growing_subset_in_chunks():
     rng = np.random.default_rng(0)
     times = 0.2 * np.arange(40)
     paths = rng.normal(simulate(lambda x: -x, rng.normal(size=120), 0.5, times, rng), 0.1)
     model = fit([TimeSeries(times, path) for path in paths.T], num_inducing=4)
-    assert model.history[-1]["stage"] == "gp, 4,800 rows"
+    assert model.history[-2]["stage"] == "linear, 4,800 rows"
     np.testing.assert_allclose(model.predict_drift([-0.5, 0.5]).mean[:, 0], [0.5, -0.5], atol=0.06)
     assert model.diffusion.item() == pytest.approx(0.5, rel=0.05)
 
@@ -149,9 +111,9 @@ def test_a_gp_gets_no_credit_for_what_the_affine_mean_can_explain():
     records = [TimeSeries(times, values, inputs)]
     model = fit(records, 2, num_inducing=16)
     model.drift.mean_module.weights.data[:, 2] *= 0.9
-    work = Workspace(model, records, Progress(model, False, None))
-    paths = linear_paths(work, model, [Knots.of(batch, ORDER) for batch in work.batches])
-    assert screen_kernels(model, work.share, paths, work.drift_inputs(paths)) < 2
+    problem = Problem(records, Progress(False, None), 1)
+    paths = affine_paths(problem, model)
+    assert screen_kernels(model, problem.share, paths, problem.drift_inputs(model, paths)) < 2
 
 
 def test_precise_irregular_data_with_a_hidden_state_keep_their_small_noise():

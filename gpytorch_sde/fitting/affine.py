@@ -145,15 +145,20 @@ class AffineLikelihood(Objective[AffinePoint]):
         return Filtered(Kalman(chain), whiten, values, log_jacobian)
 
     @torch.no_grad()
-    def at(self, position: Tensor) -> AffinePoint:
-        values, filters = self.coordinates.values(position[None]), []
-        matrices = self.matrices(values)
+    def filtered(self, values: Values) -> tuple[Tensor, list[Filtered]]:
+        """The log-likelihood of a batch of one model, and each chunk's filter."""
+        matrices, filters = self.matrices(values), []
 
         def log_likelihood(chunk: Chunk) -> list[Tensor]:
             filters.append(own := self._filter(chunk, matrices, values["exponents"][0]))
             return [own.kalman.log_densities.sum() - own.whiten.log_normalizer.sum() + own.log_jacobian]
 
-        [total] = self.share.total(log_likelihood, self.chunks)
+        return self.share.total(log_likelihood, self.chunks)[0], filters
+
+    @torch.no_grad()
+    def at(self, position: Tensor) -> AffinePoint:
+        values = self.coordinates.values(position[None])
+        total, filters = self.filtered(values)
         residuals, rest = self.coordinates.prior(position[None], values)
         value = float(total - 0.5 * residuals.square().sum() - rest)
         if not math.isfinite(value):

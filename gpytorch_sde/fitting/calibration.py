@@ -6,6 +6,7 @@ the weights, does not.
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from dataclasses import replace
 
@@ -22,13 +23,20 @@ from ..marginals.system import System
 from ..models.gpsde import GPSDE
 from ..models.parts import statistics_held
 from ..models.predictor import predicting
+from ..numerics.draws import mirrored_normal
+from ..numerics.failures import may_fail
 from ..numerics.linalg import positive_part, symmetrize
+from .affine import AffineLikelihood
 from .curvature import Reduced, hidden_directions, null_space
-from .parameters import structure_of
+from .parameters import Coordinates, structure_of
+from .problem import Problem
 from .ranks import Share, cut
 from .regression import Design, Weights
+from .runs import exact_chunks
 
 _MEAN_ALONE = 0.1
+_CHECKED_DRAWS, _HALVINGS = 8, 12
+_SLACK = 3.0  # nats, beyond twice what a Gaussian posterior would lose
 _SMOOTHING_STEPS, _TOLERANCE = 30, 1e-3
 
 
@@ -37,7 +45,7 @@ def _directions(model: GPSDE, weights: Weights) -> Tensor:
     latents, width = weights.prior_precision.shape
     if weights.affine is None or model.form is None or model.scaling.user_drift:
         return torch.eye(latents * width).to(weights.prior_precision)
-    affine = structure_of(model).weights.directions().to(weights.prior_precision)
+    affine = structure_of(model, idle_controls=False).weights.directions().to(weights.prior_precision)
     if model.form.min_decay:
         affine = affine[~affine[:, :, : model.state_dim].flatten(1).any(-1)]
     own = torch.eye(latents * weights.size).to(affine).view(latents * weights.size, latents, weights.size)
@@ -105,6 +113,35 @@ def set_response(model: GPSDE, share: Share, paths: list[GaussMarkov]) -> None:
     )
     unused = 0 if weights.size else system.drift.features.inducing.size(-2)
     model.response = torch.nn.functional.pad(response, (0, 0, unused, 0)).to(model.response)
+
+
+@torch.no_grad()
+def confine_response(problem: Problem, model: GPSDE) -> None:
+    """Narrow an affine model's widest directions until draws from its response fit the data as well as they should.
+
+    Where weights are barely determined, the likelihood's ridge is curved, and a Gaussian around its top runs off it.
+    """
+    if not model.response.numel():
+        return
+    coordinates = Coordinates(model, problem.span / model.scaling.time_unit, problem.several)
+    objective = AffineLikelihood(model, coordinates, problem.share, exact_chunks(problem.batches(model)))
+    values = coordinates.values(coordinates.position[None])
+    axes = model.response[:, -values["weights"].size(-1) :]
+    generator = torch.Generator(axes.device).manual_seed(0)
+    draws, lengths = mirrored_normal((axes.size(-1),), _CHECKED_DRAWS, generator), axes.norm(dim=(0, 1))
+
+    def log_likelihood(change: Tensor | float) -> float:
+        with may_fail("the likelihood of a draw of the drift"):
+            return float(objective.filtered(values | {"weights": values["weights"] + change})[0].nan_to_num(-math.inf))
+        return -math.inf
+
+    top, shrink = log_likelihood(0.0), torch.ones_like(lengths)
+    for halving in range(_HALVINGS):
+        steps = (shrink[:, None] * draws).mT
+        if all(top - log_likelihood(axes @ step) < step.square().sum() + _SLACK for step in steps):
+            break
+        shrink = (lengths.max() / 2 ** (halving + 1) / lengths).clamp_max(1.0)
+    model.response = model.response * shrink
 
 
 @torch.inference_mode(False)

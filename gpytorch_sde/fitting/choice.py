@@ -11,7 +11,7 @@ from functools import cached_property
 
 import torch
 
-from ..models.form import Candidate, Candidates
+from ..models.form import Candidate, Candidates, Form
 from ..numerics.failures import may_fail
 from .affine_fits import AffineFitter
 from .completion import completed
@@ -24,7 +24,7 @@ from .rivals import damped, scale_diffusion, slowest_decay, with_fine_noise
 from .starts import states_are_hidden
 
 _CLEARLY_BETTER = 0.8  # a few long forecasts of the training data are easy to overfit
-_DECAYS = (1.0, 3.0, 10.0, 30.0)  # e-foldings per horizon
+_DECAYS = (2.0, 6.0, 18.0, 54.0)  # e-foldings per horizon
 
 
 def _best(fits: list[Fit]) -> Fit:
@@ -127,20 +127,20 @@ class Contest:
             kept, self._reason = rival, "it forecasts clearly better than the leader in evidence"
         return kept
 
-    def widened(self, fit: Fit) -> Fit:
-        """A winner with its variances raised to the size of its errors, if damping has made it too sure of itself."""
-        score = next((score for own, score in self._scores.items() if own.form == fit.form), None)
+    def widened(self, fit: Fit, winner: Fit) -> Fit:
+        """What the winner has become, with a larger diffusion if damping had made it too sure of itself."""
+        score = self._scores.get(winner)
         if score is None or not fit.form.min_decay or self.given.diffusion is not None:
             return fit
         scale_diffusion(fit.open(), max(float(score.squares.mean() / score.variances.mean()), 1.0))
         return fit.edited(paths=None if not fit.form.gp else fit.paths)
 
-    def candidates(self, kept: Fit) -> Candidates:
-        """One entry for each form, with the one that was kept first."""
+    def candidates(self, kept: Fit, form: Form) -> Candidates:
+        """One entry for each form, with the one that was kept first, as the ``form`` that it ended in."""
         errors = {fit.form: score.error for fit, score in self._scores.items()}
         fits = {fit.form: fit for fit in sorted(self.pool, key=lambda fit: (fit.final, fit.evidence))}
         winner = fits.pop(kept.form, kept)
-        entries = [Candidate(kept.form, kept.model.state_dim, winner.evidence, errors.get(kept.form), True, self._reason)]
+        entries = [Candidate(form, kept.model.state_dim, winner.evidence, errors.get(kept.form), True, self._reason)]
         for fit in sorted(fits.values(), key=lambda fit: -fit.evidence):
             if not fit.final:
                 reason = "a start, without some of what was given"

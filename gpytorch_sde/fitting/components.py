@@ -82,6 +82,7 @@ def structure(form: Form, channels: int, weights: Tensor, idle: Tensor) -> Struc
         driven[first] = not free and component.kind not in OSCILLATING
     mask = torch.zeros_like(weights, dtype=torch.bool)
     mask[:, :dim], mask[:, dim:-1] = is_free[:, None] & is_free, driven[:, None]
+    mask[:, [dim + control for control in form.idle_controls]] = False
     mask[:, -1] = is_free & (not any(component.kind in WANDERING for component in form.components))
     ties, diffusion, initial = Ties.where(mask), Ties.where(is_free), Ties.where(torch.zeros_like(is_free))
 

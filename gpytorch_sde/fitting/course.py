@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import torch
 
@@ -12,7 +13,7 @@ from ..models.gpsde import GPSDE
 from ..numerics.failures import may_fail
 from .affine_fits import AffineFitter
 from .build import Builder
-from .calibration import set_response
+from .calibration import confine_response, set_response
 from .choice import Contest
 from .completion import with_gps
 from .diagnosis import Complaint, diagnose
@@ -21,7 +22,7 @@ from .gp_fits import carried_over, without_gp
 from .options import Given
 from .problem import Fit, Problem, subsets
 from .progress import Progress
-from .runs import LOOSE, TIGHT, trained_on, written_out
+from .runs import LOOSE, TIGHT, is_exact, trained_on, written_out
 from .variational import Bound
 
 _STEPS = 60
@@ -44,14 +45,14 @@ class Course:
         fitter = AffineFitter(Builder(self.records, given), first, generator)
         try:
             contest = Contest(fitter, FormSearch(fitter).run())
-            fit = contest.winner()
-            self.complaints = diagnose(fitter, contest.leader)
+            fit = winner = contest.winner()
+            self.complaints = diagnose(fitter, contest.leader, contest.affine[0])
             for problem in self.problems[1:]:
                 fit = _continued(problem, fit.open(), fit.history, fit.occam, LOOSE)
-            model = finished(whole, contest.widened(fit))
+            model = finished(whole, contest.widened(fit, winner))
         except KeyboardInterrupt:
             return self._salvaged(fitter)
-        model.candidates = contest.candidates(fit)
+        model.candidates = contest.candidates(winner, fit.form)
         return model
 
     def resume(self, model: GPSDE) -> GPSDE:
@@ -88,6 +89,8 @@ class Course:
 def _continued(problem: Problem, model: GPSDE, history: tuple[object, ...], occam: float, tolerance: float) -> Fit:
     """A model trained on these records. An affine one gains a GP if they call for it."""
     held = list(model.diffusion_module.parameters()) if model.form is not None and model.form.trust != 1 else []
+    if model.form is not None:  # More data may show an effect.
+        model.form = replace(model.form, idle_controls=())
     start = Fit.of(model, history, occam)
     fit = problem.keep(trained_on(problem, start, problem.stage(start.form), None, tolerance, held))
     if fit.form.gp or fit.form.components or fit.form.predictor:
@@ -108,6 +111,8 @@ def finished(problem: Problem, fit: Fit) -> GPSDE:
         bound = Bound(model, problem.share, problem.log_jacobian(model), problem.count(model), **options)
         history.append(problem.progress.entry("final", bound.at(fit.paths).terms))
     set_response(model, problem.share, fit.paths)
+    if is_exact(problem, model):
+        confine_response(problem, model)
     model.history, model.stop_reason = history, fit.reason
     return model
 

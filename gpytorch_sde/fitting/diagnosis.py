@@ -20,6 +20,7 @@ from .problem import Fit
 from .residuals import Residuals, likely_lags, linearized_residuals
 from .runs import is_exact
 from .subspace import ridge, with_constant
+from .units import spikes
 
 _LAGS = 8
 _FEWEST_ERRORS = 40
@@ -65,21 +66,25 @@ def describes_the_errors(fitter: AffineFitter, fit: Fit) -> bool:
     return not heavy and not any(_memory(column, residuals.record) for column in residuals.scores.mT)
 
 
-def diagnose(fitter: AffineFitter, fit: Fit) -> list[Complaint]:
-    """What is wrong with the data, or else the clearest fault of the model's form."""
+def diagnose(fitter: AffineFitter, fit: Fit, affine: Fit) -> list[Complaint]:
+    """What is wrong with the data, or else the clearest fault of a candidate's form.
+
+    :param affine: The best affine candidate, which unlike a GP cannot bend to an outlier.
+    """
     copies = _copies(fitter.builder.records[0], fit.model.extensions.copies)
     trouble, misfit = _wrapped_angle(fitter.problem.records), None
     if trouble is None and (residuals := _residuals(fitter, fit)) is not None:
-        trouble = gross_outlier(residuals.batch, _isolated(residuals.scores), rescale=True)
+        trouble = _spike(fitter.residuals(affine))
         misfit = None if trouble else _misfit(fitter, fit, residuals)
     found = [(copies, DataWarning), (trouble, DataWarning), (misfit, MisfitWarning)]
     return [Complaint(message, category) for message, category in found if message]
 
 
-def _isolated(scores: Tensor) -> Tensor:
-    """The sizes of one-step errors. That of the row after a spike is as large as its own, and is left out."""
-    sizes = scores.abs()
-    return sizes.masked_fill(sizes.roll(1, 0) > 0.5 * sizes.clamp_min(6.0), 0.0)
+def _spike(residuals: Residuals) -> str | None:
+    """A value that is far both from its prediction and from its neighbours, as a fast but real change is not."""
+    batch, sizes = residuals.batch, residuals.scores.abs()
+    alone = spikes(batch.values[batch.observed], residuals.record)
+    return gross_outlier(batch, sizes.where(alone, sizes.minimum(sizes.nanquantile(0.9, 0))), rescale=True)
 
 
 def _copies(series: TimeSeries, copies: Tensor | None) -> str | None:

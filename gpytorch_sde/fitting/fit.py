@@ -99,7 +99,7 @@ def fit_gpsde(
     :param seed: The same seed gives the same model. The global random state is left alone.
     :param progress: Whether to show a progress bar on standard error.
     :param horizon: The lead time that matters to you. A model that gives up evidence is chosen if it forecasts clearly
-        better up to there. The default is half a record with inputs, all of one among several, and else a tenth.
+        better up to there. The default is a record's length if there are inputs or several records, and else a tenth.
     :param transform: ``"log"``, ``"logit"`` or ``"learn"``, or a list or a dictionary with one for each channel, for
         noise that depends on the level. The parts above then describe the transformed values.
     :param impulse_gain: How far one unit of each kind of impulse moves each state (``D x J``), with NaN where that is

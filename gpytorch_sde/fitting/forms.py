@@ -21,6 +21,7 @@ Proposal = tuple[Form, Callable[[], Fit]]
 _MOST_STATES = 14
 _MOST_FREE_STATES = 6
 _MOST_EFFECTS = 2
+_MOST_CONTROLS = 8  # that are tried without, in one round
 _VALUES_PER_STATE = 8  # the fewest
 _HARMONICS = (1, 2, 3, 4, 6)
 _ROUNDS = 8
@@ -138,6 +139,10 @@ class FormSearch:
                 min(period.length for period in self.fitter.builder.periods) / self.fitter.builder.survey.time_unit
             )
             changes += [{"harmonics": count} for count in _HARMONICS if form.harmonics < count <= shortest / 2 + 0.01]
+        if parent.model.control_dim > 1 and self.fitter.final:
+            # A chance gain into a lightly damped mode would ring through every forecast.
+            active = [control for control in range(parent.model.control_dim) if control not in form.idle_controls]
+            changes += [{"idle_controls": tuple(sorted((*form.idle_controls, control)))} for control in active[:_MOST_CONTROLS]]
         if self.given.auto:
             changes += self._options(parent)
         for change in changes:

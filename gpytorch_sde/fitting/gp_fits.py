@@ -153,7 +153,7 @@ def train_gp(problem: Problem, start: Fit, gain: float, to_beat: float, to_the_e
 
 def with_given_diffusion(builder: Builder, problem: Problem, fit: Fit, **options: object) -> Fit:
     """A candidate whose diffusion was learned so far, trained on with the one that the user gave."""
-    inflation = float(fit.open().diffusion_module().diagonal().max())
+    inflation = float(fit.open().diffusion_module().detach().diagonal().max())
     fit = anneal(problem, _under_given_diffusion(builder, fit), inflation, **options)
     return problem.keep(
         run_bound(problem, fit, fit.paths, "gp" if fit.form.gp else "linear", first_step=0.1, **options)

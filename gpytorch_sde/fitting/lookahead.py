@@ -58,10 +58,9 @@ class Score(NamedTuple):
 def default_horizon(records: Sequence[TimeSeries], time_unit: float) -> float:
     """Far for a response that repeats, as to inputs or from one record to the next, and else a tenth of the record."""
     span = float(torch.tensor([record.end - record.start for record in records]).median())
-    if len(records) > 1:
+    if len(records) > 1 or records[0].control_dim or records[0].impulse_dim:
         return min(span, _LONGEST * time_unit)
-    driven = records[0].control_dim or records[0].impulse_dim
-    return min(span / 2, _LONGEST * time_unit) if driven else min(span / 10, _LONGEST * time_unit / 8)
+    return min(span / 10, _LONGEST * time_unit / 8)
 
 
 class Lookahead:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from dataclasses import replace
 
 import torch
 from torch import Tensor
@@ -108,13 +109,17 @@ def copied_channels(model: GPSDE) -> Tensor:
     return torch.zeros_like(model.scaling.values.scale, dtype=torch.bool) if copies is None else copies.diagonal() == 0
 
 
-def structure_of(model: GPSDE) -> Structure:
-    """What the model's form leaves free in its affine mean and its diffusion."""
+def structure_of(model: GPSDE, idle_controls: bool = True) -> Structure:
+    """What the model's form leaves free in its affine mean and its diffusion.
+
+    :param idle_controls: Whether the gains of idle controls count as fixed.
+    """
     idle = copied_channels(model)
     if type(model.emission) is not torch.nn.Identity:
         idle = idle.new_zeros(model.state_dim)
     assert model.form is not None
-    return structure(model.form, model.obs_dim, model.drift.mean_module.weights, idle)
+    form = model.form if idle_controls else replace(model.form, idle_controls=())
+    return structure(form, model.obs_dim, model.drift.mean_module.weights, idle)
 
 
 def emission_is_redundant(model: GPSDE) -> bool:

@@ -22,6 +22,7 @@ from ..marginals.system import System
 from ..models.gpsde import GPSDE
 from ..numerics.linalg import eye_like
 from .affine import AffineLikelihood, AffinePoint, Chunk
+from .components import OSCILLATING
 from .optimise import maximize
 from .parameters import Coordinates, write_values
 from .problem import Fit, Problem, Snapshot, snapshot
@@ -124,8 +125,8 @@ def run_exact(
     write_values(model, {name: value[0] for name, value in coordinates.values(point.position[None]).items()})
     occam = 0.0 if objective.information is None else coordinates.occam_factor(objective.information, count)
     assert model.form is not None
-    # The information on an undamped frequency grows with the cube of the record's length.
-    occam += math.log(count) * sum(component.kind == "season" for component in model.form.components)
+    # An oscillation's frequency is picked from about as many as there are values.
+    occam += math.log(count) * sum(component.kind in OSCILLATING for component in model.form.components)
     return Fit(model.form, model, snapshot(model), point.log_likelihood, occam, (*history, *steps), reason)
 
 

@@ -274,6 +274,7 @@ def start_from(model: GPSDE, parent: GPSDE | None, span: float, steps: Tensor, f
     if effects:
         gains, driven = values["weights"][:, -1 - effects : -1], structure_of(model).driven[:, None]
         gains.copy_(gains.where(gains.any(0), effect_gains(values["weights"][:, :dim], effects) * driven))
+    values["weights"][:, [dim + control for control in model.form.idle_controls]] = 0.0
     write_values(model, values)
 
 

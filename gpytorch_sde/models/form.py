@@ -37,6 +37,7 @@ class Form:
     :ivar gp: Whether the drift has a GP on top of its affine mean.
     :ivar transform: The kind for each channel, or none at all.
     :ivar delay: The dead time of each control in the user's unit, or none at all.
+    :ivar idle_controls: The indices of the controls whose gain in the affine mean is zero.
     :ivar harmonics: The number of multiples of each known period's frequency.
     :ivar correlated: Whether the diffusion is a full matrix although the states are the channels.
     :ivar noise: ``"separate"`` for a variance per channel, ``"shared"`` for one in all, or ``"coarse"`` for variances
@@ -51,6 +52,7 @@ class Form:
     transform: tuple[str | None, ...] = ()
     delay: tuple[float, ...] = ()
     feedthrough: bool = False
+    idle_controls: tuple[int, ...] = ()
     harmonics: int = 1
     elapsed_time: bool = False
     record_effects: int = 0
@@ -77,6 +79,7 @@ class Form:
             f"{'/'.join(kinds)} transform".replace("learn", "learned"): any(self.transform),
             "delay " + "/".join(f"{delay:.3g}" for delay in self.delay): any(self.delay),
             "feedthrough": self.feedthrough,
+            "without control " + "/".join(map(str, self.idle_controls)): self.idle_controls,
             f"{self.harmonics} harmonics": self.harmonics > 1,
             "elapsed time": self.elapsed_time,
             f"{self.record_effects} record effect{'s' if self.record_effects > 1 else ''}": self.record_effects,

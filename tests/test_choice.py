@@ -1,0 +1,90 @@
+"""What ``fit_gpsde`` chooses, and what it says of that."""
+
+import copy
+
+import numpy as np
+import pytest
+import torch
+from own_parts import assert_same_state, state_of
+from simulated import fit, relaxation, simulate, spring, uneven_times
+
+from gpytorch_sde import GPSDE, TimeSeries, score
+
+
+def test_auto_finds_a_hidden_velocity_and_tells_why():
+    model = fit(TimeSeries(*spring(150)), "auto")
+    assert str(model.form) == "2 states, affine"
+    kept, *others = model.candidates
+    assert kept.kept and kept.form == model.form and kept.reason in repr(model)
+    assert {1, 3} <= {entry.state_dim for entry in others}
+    assert all(entry.evidence < kept.evidence and not entry.kept for entry in others)
+
+
+def test_auto_spends_one_state_on_a_relaxation():
+    rng = np.random.default_rng(0)
+    times = uneven_times(250, rng)
+    assert str(fit(TimeSeries(times, rng.normal(relaxation(times, 0.3, 1.0, rng), 0.3)), "auto").form) == "1 state, affine"
+
+
+def test_auto_follows_growth_with_a_cycle_of_unknown_period():
+    rng = np.random.default_rng(0)
+    times = uneven_times(160, rng)
+    values = np.exp(rng.normal(0.02 * times + 0.3 * np.sin(times / 1.7), 0.03))
+    past = TimeSeries(times[:120], values[:120])
+    model = fit(past, "auto")
+    result = score(model.forecast(past, times[120:], seed=0), values[120:])
+    assert model.form.transform and result.rmse < 0.06 * values[120:].mean() and result.coverage > 0.85
+
+
+def test_a_number_of_states_leaves_the_rest_of_the_form_plain():
+    rng = np.random.default_rng(0)
+    times = uneven_times(60, rng)
+    model = fit(TimeSeries(times, np.exp(rng.normal(0.03 * times, 0.1))), 2)
+    assert all(entry.state_dim == 2 and not entry.form.transform for entry in model.candidates)
+
+
+def under_feedback():
+    rng = np.random.default_rng(0)
+    values, inputs = [0.0], []
+    for push in rng.normal(size=260):
+        inputs.append(push - 0.5 * values[-1])
+        values.append(1.05 * values[-1] + 0.5 * inputs[-1] + 0.05 * rng.normal())
+    return np.arange(260), np.array(values[:-1]), np.array(inputs)
+
+
+@pytest.mark.parametrize("options", [{}, {"stable": True}])
+def test_a_damped_rival_keeps_the_forecast_of_a_system_under_feedback_bounded(options):
+    times, values, inputs = under_feedback()
+    past = TimeSeries(times[:120], values[:120], inputs[:120])
+    model = fit(past, num_inducing=4, **options)
+    result = score(model.forecast(past, times[120:], inputs[120:], seed=0), values[120:])
+    assert result.rmse < 0.8 * values[120:].std() and result.coverage > 0.85
+    assert "a predictor more than as a law" in repr(model)
+
+
+def test_at_a_short_horizon_the_unstable_law_itself_wins():
+    times, values, inputs = under_feedback()
+    model = fit(TimeSeries(times, values, inputs), horizon=3)
+    assert model.predict_drift([0.0, 1.0], [0.0]).mean.diff(dim=0).item() == pytest.approx(np.log(1.05), abs=0.012)
+
+
+def test_the_drifts_spread_is_that_of_theory_for_an_ornstein_uhlenbeck_process():
+    rng = np.random.default_rng(0)
+    times = uneven_times(1500, rng, 0.2)
+    states = relaxation(times, 1.0, 1.0, rng)
+    drift = fit(TimeSeries(times, rng.normal(states, 0.02))).predict_drift([-1.5, 0.0, 1.5])
+    theory = (2 / times[-1] * (1 + torch.tensor([-1.5, 0.0, 1.5]) ** 2)).sqrt()
+    assert ((drift.stddev[:, 0] / theory - 1).abs() < 0.3).all()
+
+
+def test_training_on_with_the_same_data_changes_nothing_and_new_data_bring_a_gp(tmp_path):
+    rng = np.random.default_rng(0)
+    times = 0.2 * np.arange(500)
+    series = TimeSeries(times, rng.normal(simulate(lambda x: 2 * (x - x**3), 1.0, 0.9, times, rng), 0.05))
+    fit(series[:15], num_inducing=10).save(tmp_path / "model.pt")
+    model = GPSDE.load(tmp_path / "model.pt")
+    state, history = state_of(model), copy.deepcopy(model.history)
+    assert fit(series[:15], model=model).history == history and not model.form.gp
+    assert_same_state(model, state)
+    assert fit(series, model=model).form.gp
+    assert (model.predict_drift([-0.5, 0.5]).mean[:, 0] * torch.tensor([-1, 1]) > 0.2).all()
