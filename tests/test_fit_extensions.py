@@ -117,7 +117,7 @@ def test_values_under_a_detection_limit_do_not_bias_the_level():
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"transform": "log"}, "row .* positive|logarithm"),
+        ({"transform": "log"}, r"\(row 8\).*needs values above 0"),
         ({"delay": 500}, "no control would ever act"),
         ({"record_effects": 1}, "only one"),
         ({"impulse_gain": [[1.0]]}, "no record has impulses"),

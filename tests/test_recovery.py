@@ -68,12 +68,25 @@ def test_when_all_fails_the_users_modules_are_as_they_were(fault, marginal):
 
 @pytest.mark.parametrize("marginal", MARGINALS)
 @pytest.mark.parametrize("error", [None, torch.linalg.LinAlgError("singular")])
-def test_a_passing_failure_is_rolled_back_and_retried(error, marginal):
-    series, counter = spiral(10), Flaky(())
-    quick_fit(series, likelihood=counter, marginal=make_marginal(marginal), max_iterations=3)
-    likelihood = Flaky([int(0.7 * counter.calls)], error)
-    model = quick_fit(series, likelihood=likelihood, marginal=make_marginal(marginal), max_iterations=3)
-    assert likelihood.calls > likelihood.when[0] and loss_of(model, series).isfinite()
+def test_a_passing_failure_is_logged_and_the_fit_ends_as_well_as_without(error, marginal, monkeypatch, caplog):
+    series, steps = spiral(10), 12 if marginal == "smoothing" else 120
+
+    def bound_with(likelihood):
+        torch.manual_seed(0)
+        model = quick_fit(series, likelihood=likelihood, marginal=make_marginal(marginal), max_iterations=steps)
+        return -len(series) * loss_of(model, series).item()
+
+    def fail_at_the_next_call(self, stage, *arguments):
+        if flaky.calls > calls_before_training and not flaky.when and stage != "final":
+            flaky.when = [flaky.calls + 3]
+
+    undisturbed, flaky = bound_with(counter := Flaky(())), Flaky((), error)
+    calls_before_training = counter.calls // 4
+    monkeypatch.setattr(progress.Progress, "draw", fail_at_the_next_call)
+    with caplog.at_level("INFO", "gpytorch_sde"):
+        disturbed = bound_with(flaky)
+    assert flaky.calls > flaky.when[0] and "numerical failure" in caplog.text
+    assert disturbed > undisturbed - (0.5 if marginal == "smoothing" else 8.0)
 
 
 def interrupt(monkeypatch, stage, error=KeyboardInterrupt):

@@ -116,7 +116,11 @@ class AffineFitter:
         """Optimise the model from where it is."""
         problem = self.problem
         if has_exact_likelihood(model):
-            fit = run_exact(problem, model, self.chunks(model), iterations, tolerance, (), history, goal=goal)
+            try:
+                fit = run_exact(problem, model, self.chunks(model), iterations, tolerance, (), history, goal=goal)
+            except KeyboardInterrupt:
+                problem.keep(replace(Fit.of(model, history, 0.0), final=self.final))
+                raise
         else:
             assert model.form is not None
             start = Fit(

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import warnings
 from collections.abc import Sequence
 
 import torch
@@ -14,9 +15,10 @@ from ..data.series import TimeSeries
 from ..drift.gp_drift import without_caches
 from ..drift.strategies import variational_module
 from ..marginals.base import Marginal
+from ..marginals.smoothing import ConvergenceWarning
 from ..mlls.sde_matching_elbo import SDEMatchingELBO, log_prior
 from ..models.gpsde import GPSDE
-from ..numerics.failures import FAILURES, logger, may_fail
+from ..numerics.failures import FAILURES, logger
 from .build import Builder
 from .calibration import calibrate
 from .encoders import MARGINAL_RATE, Windows, default_marginal, install, teach_encoder
@@ -59,12 +61,23 @@ def fit_amortised(
         if teacher is not None:
             teach_encoder(model, teacher, records, steps // 15)
         train_amortised(model, records, steps, progress, anneal=teacher is not None)
-        with may_fail("calibrating the drift"):
-            calibrate(model, records)
+        _calibrate_or_warn(model, records)
         model.stop_reason = "max_iterations"
     except KeyboardInterrupt:
         model.stop_reason = "interrupted"
     return model
+
+
+def _calibrate_or_warn(model: GPSDE, records: Sequence[TimeSeries]) -> None:
+    try:
+        calibrate(model, records)
+    except FAILURES as error:
+        warnings.warn(
+            f"The model is trained, but the smoother failed on it ({error}), so the drift's error bars are too narrow. "
+            "Train it further, and then call calibrate(model, series).",
+            ConvergenceWarning,
+            stacklevel=4,
+        )
 
 
 def train_amortised(model: GPSDE, records: Sequence[TimeSeries], steps: int, progress: Progress, anneal: bool) -> None:

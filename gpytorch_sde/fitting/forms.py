@@ -147,12 +147,23 @@ class FormSearch:
             changes += self._options(parent)
         for change in changes:
             yield (child := replace(form, **change)), partial(self.fitter.like, parent, child)
-        if self.given.auto and self.given.delay is None and parent.model.control_dim and not any(form.delay):
-            lags = likely_lags(self.fitter.grid(parent.open())[1], parent.model.control_dim)
-            if late := [control for control, (lag, gain) in enumerate(lags) if lag and gain > 3]:
-                yield replace(form, delay=(math.inf,)), partial(self.fitter.with_learned_delay, parent, late)
         if self.open_states:
             yield from self._other_states(parent)
+        if self.given.auto and parent.model.control_dim:
+            yield from self._delays(parent)
+
+    def _delays(self, parent: Fit) -> Iterator[Proposal]:
+        """Searches for a dead time, also with one state fewer, since a further state can pass for part of one."""
+        late = [control for control, delay in enumerate(self.given.delays(self.records)) if math.isnan(delay)]
+        if self.given.delay is None and any(parent.form.delay):
+            late = [control for control, delay in enumerate(parent.form.delay) if delay]
+        elif self.given.delay is None:
+            lags = likely_lags(self.fitter.grid(parent.open())[1], parent.model.control_dim)
+            late = [control for control, (lag, gain) in enumerate(lags) if lag and gain > 3]
+        smaller = self.fits.get(replace(parent.form, free=parent.form.free - 1))
+        for base in (parent, smaller) if late else ():
+            if base is not None:
+                yield replace(base.form, delay=(math.inf,)), partial(self.fitter.with_learned_delay, base, late)
 
     def _options(self, parent: Fit) -> list[dict]:
         """Changes that leave the states as they are."""

@@ -115,14 +115,18 @@ def run_exact(
     objective, count = AffineLikelihood(model, coordinates, problem.share, chunks), problem.count(model)
     point, reason, steps = objective.at(coordinates.position), "converged", []
 
-    def report(point: AffinePoint) -> None:
+    def report(accepted: AffinePoint) -> None:
+        nonlocal point
+        point = accepted
         steps.append(ExactStep(objective, replace(point, filters=[]), stage, problem.progress.seconds))
         problem.progress.draw(stage, point.log_likelihood)
 
-    if len(coordinates.position):
-        goal += point.value - point.log_likelihood
-        point, reason = maximize(objective, point, iterations, tolerance * max(count, _FEWEST_VALUES), report, goal)
-    write_values(model, {name: value[0] for name, value in coordinates.values(point.position[None]).items()})
+    try:
+        if len(coordinates.position):
+            goal += point.value - point.log_likelihood
+            point, reason = maximize(objective, point, iterations, tolerance * max(count, _FEWEST_VALUES), report, goal)
+    finally:
+        write_values(model, {name: value[0] for name, value in coordinates.values(point.position[None]).items()})
     occam = 0.0 if objective.information is None else coordinates.occam_factor(objective.information, count)
     assert model.form is not None
     # An oscillation's frequency is picked from about as many as there are values.

@@ -1,0 +1,67 @@
+"""The standard loop, between ``initialize`` and ``calibrate``."""
+
+import gpytorch
+import numpy as np
+import pytest
+import torch
+from own_parts import UsersGP, assert_same_state, make_model, points, spiral, state_of, train
+from simulated import rms, simulate
+from torch.testing import assert_close
+
+from gpytorch_sde import GPSDE, GPDrift, TimeAwareMarginal, TimeSeries, calibrate, initialize
+from gpytorch_sde.fitting import loop
+
+
+@pytest.fixture(scope="module")
+def oscillator():
+    """Positions near 500 at times in thousands, with the velocity hidden."""
+    rng, times = np.random.default_rng(0), 0.3 * np.arange(20)
+    starts = rng.normal(size=(2, 12))
+    states = simulate(lambda x: np.array([x[1], -x[0] - 0.3 * x[1]]), starts, 0.15, times, rng)
+    positions = 500 + 40 * states[:, 0].T
+    return [TimeSeries(1000 * times, rng.normal(row, 2.0)) for row in positions], torch.tensor(positions)
+
+
+def test_a_hand_built_model_is_started_in_the_datas_units_with_its_hidden_state(oscillator, monkeypatch):
+    monkeypatch.setattr(loop, "_TEACHING_STEPS", 120)
+    records, positions = oscillator
+    marginal = TimeAwareMarginal(1, 2, hidden_size=24, covariance="full")
+    model = GPSDE(GPDrift(torch.randn(8, 2)), marginal, gpytorch.likelihoods.GaussianLikelihood())
+    random = torch.get_rng_state()
+    assert initialize(model, records) is model and model.marginal is marginal
+    assert torch.equal(torch.get_rng_state(), random)
+    assert rms(model.smooth(records[0], refine=False).mean[:, 0] - positions[0]) < 3.0
+    futures = model.forecast([record[:12] for record in records], [record.times[12:] for record in records], seed=0)
+    assert rms(torch.stack([future.mean[:, 0] for future in futures]) - positions[:, 12:]) < 0.5 * positions[:, 12:].std()
+    assert torch.isfinite(torch.tensor(train(model, records[0], 2))).all()
+
+
+def test_what_is_fixed_stays_fixed_in_the_users_units():
+    clean = spiral(30)
+    series, drift = TimeSeries(7 * clean.times, 20 * clean.values), UsersGP(inducing=20 * points())
+    drift.variational_strategy.base_variational_strategy.inducing_points.requires_grad_(False)
+    start = torch.distributions.MultivariateNormal(torch.full((2,), 20.0), torch.eye(2))
+    model = initialize(make_model(drift, diffusion=1.1, initial_distribution=start), series)
+    assert_close(model.diffusion, 1.1 * torch.eye(2).double())
+    assert_close(model.initial_distribution.mean, start.mean.double())
+    assert_close(drift.variational_strategy.base_variational_strategy.inducing_points, 20 * points().double())
+    assert rms(model.smooth(series).mean - series.values) < 1.5
+
+
+def test_a_start_that_fails_leaves_the_model_as_it_was():
+    model = make_model()
+    state = state_of(model)
+    with pytest.raises(ValueError, match="channel"):
+        initialize(model, spiral(channels=1))
+    assert_same_state(model, state)
+
+
+def test_calibration_widens_the_drift_and_changes_nothing_else():
+    clean = spiral(30)
+    series = TimeSeries(clean.times, clean.values + 0.3 * torch.randn(30, 2))
+    model = initialize(make_model(diffusion=0.15), series)
+    before = model.predict_drift(clean.values)
+    after = calibrate(model, series).predict_drift(clean.values)
+    assert_close(after.mean, before.mean)
+    assert (after.stddev >= before.stddev).all() and (after.stddev / before.stddev).mean() > 1.3
+    assert_close(calibrate(model, series).predict_drift(clean.values).stddev, after.stddev)
