@@ -1,4 +1,4 @@
-"""``fit_gpsde`` on cascaded tanks, Silverbox, motion capture, an ice core and a drug trial."""
+"""``fit_gpsde`` on cascaded tanks, Silverbox, motion capture, an ice core and two drug trials."""
 
 import time
 from collections.abc import Iterator
@@ -8,9 +8,10 @@ from typing import Any
 import numpy as np
 from baselines import fit_compartments
 from common import append_result, hardware, make_parser, parse_args, print_table, scores
-from datasets import Experiments, Subject, load_mocap, load_ngrip, load_remifentanil, load_silverbox, load_tanks
+from datasets import Experiments, Subject, load_mocap, load_ngrip, load_phenobarb, load_remifentanil, load_silverbox, load_tanks
+from one_compartment import fit_one_compartment
 
-from gpytorch_sde import GPSDE, TimeSeries, fit_gpsde, fixed_points
+from gpytorch_sde import GPSDE, TimeSeries, fit_gpsde, fixed_points, score
 
 Rows = Iterator[dict[str, Any]]
 
@@ -71,29 +72,44 @@ def ngrip(data_dir: Path) -> Rows:
 
 
 def remifentanil(_: Path) -> Rows:
-    """Three states, as the baseline has compartments. Every score is of raw concentrations."""
+    """Each held-out subject's curve from its first three concentrations and the infusion plan."""
     data = load_remifentanil()
-    truth = np.concatenate([subject.conc[subject.rows_through(3) :] for subject in data.test])
-    for scale, forward in (("raw", np.asarray), ("log", np.log)):
 
-        def record(subject: Subject, rows: int | None = None, forward: Any = forward) -> TimeSeries:
-            return TimeSeries(subject.times[:rows], forward(subject.conc[:rows]), subject.rate[:rows])
+    def record(subject: Subject, rows: int | None = None) -> TimeSeries:
+        return TimeSeries(subject.times[:rows], subject.conc[:rows], subject.rate[:rows])
 
-        model, seconds = timed_fit([record(subject) for subject in data.train], state_dim=3)
-        futures = []
-        for subject in data.test:
-            read = subject.rows_through(3)
-            futures.append(
-                model.forecast(
-                    record(subject, read), subject.times[read:], subject.rate[read:], num_samples=256, seed=0
-                )
-            )
-        mean, variance = (np.concatenate([f.mean for f in futures]), np.concatenate([f.variance for f in futures]))
-        result = scores(forward(truth), mean, variance)
-        if scale == "log":  # the density changes with the variable, and the point forecast is the median
-            result["nll"] += np.nanmean(np.log(truth))
-            result["rmse"] = scores(truth, np.exp(mean), variance)["rmse"]
-        yield {"case": f"remifentanil, {scale}", **result, "seconds": seconds}
+    model, seconds = timed_fit([record(subject) for subject in data.train], state_dim="auto")
+    read = [(subject, subject.rows_through(3)) for subject in data.test]
+    futures = model.forecast(
+        [record(subject, rows) for subject, rows in read],
+        [subject.times[rows:] for subject, rows in read],
+        [subject.rate[rows:] for subject, rows in read],
+        seed=0,
+    )
+    result = score(futures, [subject.conc[rows:] for subject, rows in read])
+    row = {"rmse": result.rmse, "nll": result.nll, "coverage": result.coverage}
+    yield {"case": "remifentanil", **row, "seconds": seconds, "form": str(model.form)}
+
+
+def phenobarb(_: Path) -> Rows:
+    """Each concentration of the held-out infants from the earlier ones and the doses, without covariates."""
+    data = load_phenobarb()
+    train, test = (
+        [TimeSeries(infant.times, infant.conc, impulses=infant.doses, impulse_times=infant.dose_times) for infant in part]
+        for part in data
+    )
+    model, seconds = timed_fit(train, state_dim="auto")
+    filtered = model.filter(test)
+    yield {
+        "case": "phenobarb",
+        "nll": -np.concatenate([each.log_densities for each in filtered]).mean(),
+        "coverage": (np.abs(np.concatenate([each.residuals for each in filtered])) < 1.96).mean(),
+        "seconds": seconds,
+        "form": str(model.form),
+    }
+    baseline = fit_one_compartment(data.train)
+    densities = np.concatenate([baseline.log_predictive(infant) for infant in data.test])
+    yield {"case": "phenobarb, one compartment", "nll": -densities.mean()}
 
 
 def compartments(_: Path) -> Rows:
@@ -106,7 +122,7 @@ def compartments(_: Path) -> Rows:
         yield {"case": f"compartments, {noise} noise", **scores(truth, mean, variance)}
 
 
-CASES = {case.__name__: case for case in (tanks, ngrip, remifentanil, compartments, mocap, silverbox)}
+CASES = {case.__name__: case for case in (tanks, ngrip, phenobarb, remifentanil, compartments, mocap, silverbox)}
 
 
 def main() -> None:
