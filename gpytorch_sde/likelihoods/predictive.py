@@ -145,7 +145,8 @@ class LikelihoodMixture:
         scale = prior.variance.sqrt()
         peak = find_peak(log_likelihood, prior.mean, scale)
         points, log_weights = tilted_rule(log_likelihood, prior.log_prob, peak, prior.mean, scale)
-        return (log_likelihood(points) + prior.log_prob(points) + log_weights).logsumexp(0)
+        log_mass = (prior.log_prob(points) + log_weights).log_softmax(0)  # the rule's error in the total mass cancels
+        return (log_likelihood(points) + log_mass).logsumexp(0)
 
     def log_prob(self, values: Tensor) -> Tensor:
         units = self._observations.scaling.values
