@@ -19,6 +19,8 @@ _COINCIDENT = 1e-6  # an observation this close to the knot before shares it
 _COINCIDENT_BREAKS = 1e-10  # the same for two breaks of the controls, between which a whole pulse may lie
 _LONGEST = 2.0  # no interval starts out longer
 
+_LONE_INTERVAL = 1e-4  # of a record with one time; over less, the diffusion of a record effect is lost to rounding
+
 
 class Order(NamedTuple):
     """How finely the path between knots is represented.
@@ -84,7 +86,7 @@ class Knots:
     def of(cls, batch: Batch, order: Order) -> Knots:
         """Knots at each record's start, its observations, its impulses and the breaks of its controls."""
         rows, everyone = batch.observed, torch.arange(len(batch), device=batch.span.device)
-        end = batch.span.where(batch.span > 0, _COINCIDENT)  # every record gets an interval
+        end = batch.span.where(batch.span > 0, _LONE_INTERVAL)  # every record gets an interval
         breaks = batch.inputs.breaks()
         parts = [breaks, (0 * end, everyone), (end, everyone), (batch.rows.times[rows], batch.rows.record[rows])]
         times, record = (torch.cat(part) for part in zip(*parts, batch.inputs.impulses[:2], strict=True))
