@@ -119,16 +119,20 @@ class Cloud:
         ] * self._covariance
 
     def updated(self) -> tuple[Mixture, Tensor]:
-        """The states given the row, and the log density of its standardised values (``B``)."""
-        share = self.share
+        """The states given the row, and the log density of its standardised values (``B``).
+
+        Kernels are widened until enough of them explain the row. That thins the tails of a skewed cloud, so the
+        density is that of the width which suits the row best.
+        """
+        share, log_density = self.share, torch.full_like(self.share, -math.inf)
         while True:
             centres, covariance, log_weights = self._update(*self.kernels(share))
             weights = log_weights.softmax(-1)
+            log_density = log_density.maximum(log_weights.logsumexp(-1) - math.log(weights.size(-1)))
             starved = (1 / weights.square().sum(-1) < _FEWEST_EFFECTIVE * weights.size(-1)) & (share < 1)
             if not starved.any() or not self.observations.independent:
                 break
             share = (3 * share).clamp_max(1).where(starved, share)
-        log_density = log_weights.logsumexp(-1) - math.log(weights.size(-1))
         return Mixture(centres[:, : self.size], weights, covariance[:, : self.size, : self.size]), log_density
 
     def _update(self, centres: Tensor, covariance: Tensor) -> tuple[Tensor, Tensor, Tensor]:
@@ -178,10 +182,11 @@ class Cloud:
         def log_likelihood(points: Tensor) -> Tensor:
             return self.observations.log_densities(self.rows, points)
 
-        peak = find_peak(log_likelihood, mean, scale)
-        points, log_mass = tilted_rule(
-            log_likelihood, lambda x: -0.5 * ((x - mean) / scale).square(), peak, mean, scale
-        )
+        def log_prior(points: Tensor) -> Tensor:
+            return torch.distributions.Normal(mean, scale, validate_args=False).log_prob(points)
+
+        points, log_mass = tilted_rule(log_likelihood, log_prior, find_peak(log_likelihood, mean, scale), mean, scale)
+        log_mass = log_mass - (log_mass + log_prior(points)).logsumexp(0)  # the rule's error in the total mass cancels
         log_mass = (log_mass + log_likelihood(points)).nan_to_num(-math.inf)
         for channel in wanted.any(0).nonzero()[:, 0].tolist():
             column, used = covariance[:, :, size + channel, None], wanted[:, channel, None]

@@ -24,10 +24,11 @@ from .integrator import Integrator
 from .past import has_linear_drift
 from .prediction import values_frame
 from .queries import noise_at
-from .simulation import even_steps
+from .simulation import even_steps, require_reachable
 
 _RECORDS_AT_ONCE = 32
 _ROWS_PER_SUMMARY = 512
+_LOOSENESS = 4.0  # of the integrator, whose errors each row corrects
 
 
 @dataclass(frozen=True, eq=False)
@@ -125,7 +126,9 @@ class EnsembleFilter:
     def run(self, steps: Steps, rows: Rows) -> Iterator[tuple[Tensor, Outputs, Tensor]]:
         """Go through the steps, whose ``place`` are the rows'. Yields some rows, their outputs and their log densities."""
         system = self.system
-        integrator = Integrator(system, system.drift.mean, steps, lambda x: matched_noise(x, self.generator))
+        integrator = Integrator(
+            system, system.drift.mean, steps, lambda x: matched_noise(x, self.generator), _LOOSENESS
+        )
         row_at = torch.full_like(steps.timeline.record, -1).index_copy(
             0, steps.place, torch.arange(len(steps.place)).to(steps.place)
         )
@@ -252,6 +255,8 @@ def filter_records(
         for first in range(0, len(records), size):
             group = records[first : first + size]
             batch = system.reader.read(group)
+            for series, known in zip(group, batch.inputs.records, strict=True):
+                require_reachable(system, known, series.times)
             rows = _all_rows(system, batch, group)
             if system.exact and rows.censored is None:
                 table, log_densities = _exact(system, batch, rows, generator)

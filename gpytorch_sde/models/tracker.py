@@ -71,7 +71,7 @@ class Tracker:
     @property
     def time(self) -> Any:
         """The time of the last row, in the record's kind."""
-        return self._known.axis.decode(torch.tensor([self._known.start]))[0]
+        return self._known.axis.decode(torch.tensor([self._known.start], dtype=torch.float64))[0]
 
     def _forget(self, known: Known, now: float) -> None:
         """Move on to ``now``, and keep only those inputs that can still act."""
