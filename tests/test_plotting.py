@@ -109,6 +109,26 @@ def test_calibration_shows_intervals_that_are_too_narrow(factor):
     np.testing.assert_allclose(found, expected, atol=0.04)
 
 
+def test_residuals_are_drawn_with_their_autocorrelation():
+    values = np.c_[np.zeros(30), np.sin(np.arange(30.0))]
+    values[4, 1] = np.nan
+    filtered = known_model(lambda x: -x, 2).filter(TimeSeries(np.arange(30) / 2, values, value_names=["x", "v"]))
+    over_time, by_lag = plotting.plot_residuals(filtered, channel="v", lags=5)
+    times, residuals = np.delete(np.arange(30) / 2, 4), np.delete(filtered.residuals[:, 1].numpy(), 4)
+    np.testing.assert_allclose(line(over_time, "residuals")[0].T, [times, residuals])
+    products = np.correlate(*[residuals - residuals.mean()] * 2, "full")[28:34]
+    np.testing.assert_allclose(line(by_lag, "autocorrelation")[0].T, [range(1, 6), products[1:] / products[0]])
+    assert by_lag.patches[0].get_height() == pytest.approx(2 * 1.96 / 29**0.5)
+    assert (over_time.get_xlabel(), over_time.get_ylabel()) == ("time", "residual of v")
+    given = pyplot.subplots(2)[1]
+    assert plotting.plot_residuals(filtered, lags=100, ax=given) == tuple(given)
+    assert len(line(given[1], "autocorrelation")[0]) == 29
+    with pytest.raises(ValueError, match="pair of axes"):
+        plotting.plot_residuals(filtered, ax=given[0])
+    with pytest.raises(TypeError, match="for one record"):
+        plotting.plot_residuals([filtered])
+
+
 def test_bad_arguments_are_explained():
     one, two, series = known_model(double_well, 1), known_model(duffing, 2), TimeSeries([0, 1], [0.0, 0.1])
     for call, message in (

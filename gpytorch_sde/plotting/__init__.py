@@ -3,8 +3,16 @@
 Each function draws on ``ax``, or on a new figure if there is none, and returns the axes.
 """
 
-from .diagnostics import plot_calibration, plot_history
+from .diagnostics import plot_calibration, plot_history, plot_residuals
 from .dynamics import plot_drift, plot_phase_portrait
 from .trajectories import plot_prediction, plot_state
 
-__all__ = ["plot_calibration", "plot_drift", "plot_history", "plot_phase_portrait", "plot_prediction", "plot_state"]
+__all__ = [
+    "plot_calibration",
+    "plot_drift",
+    "plot_history",
+    "plot_phase_portrait",
+    "plot_prediction",
+    "plot_residuals",
+    "plot_state",
+]

@@ -29,6 +29,18 @@ def axes(ax: Axes | None, size: tuple[float, float]) -> Axes:
     return pyplot.subplots(figsize=size, layout="constrained")[1]
 
 
+def two_axes(ax: Sequence[Axes] | None, size: tuple[float, float]) -> tuple[Axes, Axes]:
+    """The given pair of axes, or a wide and a narrow one side by side on a new figure."""
+    if ax is None:
+        wide = axes(None, size)
+        grid = wide.figure.add_gridspec(1, 2, width_ratios=(2, 1))
+        wide.set_subplotspec(grid[0])
+        return wide, wide.figure.add_subplot(grid[1])
+    if np.shape(ax) != (2,):  # type: ignore[arg-type]
+        raise ValueError("ax is not a pair of axes. Give two, as from pyplot.subplots(1, 2), or leave it out.")
+    return ax[0], ax[1]
+
+
 def array(tensor: Tensor) -> np.ndarray:
     return tensor.detach().cpu().numpy()
 

@@ -11,9 +11,11 @@ import torch
 
 from ..analysis.arguments import check_model
 from ..analysis.scores import paired
+from ..models.extensions import check_count
+from ..models.filtering import Filtered
 from ..models.gpsde import GPSDE
 from ..models.prediction import Prediction
-from .canvas import INK, array, axes, legend
+from .canvas import INK, array, axes, label_time, legend, position, time_coordinates, two_axes
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -29,6 +31,7 @@ _TERMS = {
 }
 _WIDE_RANGE = 20.0  # early values this many times the last ones call for a logarithmic axis
 _LEVELS = 50
+_LIMIT = 1.96  # holds 95% of a standard normal
 
 
 def plot_history(model: GPSDE, *, ax: Axes | None = None) -> Axes:
@@ -100,3 +103,45 @@ def plot_calibration(
     ax.set(xlabel="probability of the interval", ylabel="share of values inside", xlim=(0, 1), ylim=(0, 1))
     legend(ax, loc="upper left", bbox_to_anchor=(0, 0.92))
     return ax
+
+
+def plot_residuals(
+    filtered: Filtered, *, channel: int | str = 0, lags: int = 20, color: Any = "C0", ax: Sequence[Axes] | None = None
+) -> tuple[Axes, Axes]:
+    """One channel's standardised one-step residuals over time, and beside them their autocorrelation.
+
+    Under the model, 95% of either lie inside the shaded band. Residuals that spill over it mean that the predictions
+    are too narrow, and autocorrelation that the model misses some of the dynamics.
+
+    :param filtered: What ``model.filter`` returned for one record.
+    :param channel: A name or an index.
+    :param lags: The longest lag. Lags count the channel's observed values, however they are spaced in time.
+    :param ax: A pair of axes.
+
+    Example:
+        >>> plot_residuals(model.filter(series))
+    """
+    if not isinstance(filtered, Filtered):
+        raise TypeError(f"filtered is a {type(filtered).__name__}. Give what model.filter returns for one record.")
+    check_count(lags, "lags")
+    index = position(channel, filtered.value_names, "channel")
+    name, residuals = filtered.value_names[index], array(filtered.residuals[:, index])
+    present = np.isfinite(residuals)
+    if (count := int(present.sum())) < 2:
+        raise ValueError(f"Channel {name!r} has {count} observed values. An autocorrelation needs at least two.")
+    deviations, steps = residuals[present] - residuals[present].mean(), np.arange(1, min(lags, count - 1) + 1)
+    products = np.array([deviations[lag:] @ deviations[:-lag] for lag in steps])
+    correlations = products / (deviations @ deviations or 1.0)
+
+    over_time, by_lag = two_axes(ax, (8.0, 3.2))
+    over_time.plot(time_coordinates(filtered.times)[present], residuals[present], ".", color=color, label="_residuals")
+    over_time.set_ylabel(f"residual of {name}")
+    label_time(over_time, filtered.times, filtered.time_name)
+    by_lag.vlines(steps, 0, correlations, color=color, linewidth=1.1)
+    by_lag.plot(steps, correlations, ".", color=color, label="_autocorrelation")
+    by_lag.set(xlabel="lag", ylabel="autocorrelation", xlim=(0, steps[-1] + 1))
+    by_lag.xaxis.get_major_locator().set_params(integer=True)  # type: ignore[call-arg]
+    for panel, limit in ((over_time, _LIMIT), (by_lag, _LIMIT / count**0.5)):
+        panel.axhspan(-limit, limit, color="0.92", linewidth=0, zorder=0)
+        panel.axhline(0, color="0.6", linewidth=0.8, zorder=1)
+    return over_time, by_lag
