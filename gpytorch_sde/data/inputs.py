@@ -18,7 +18,7 @@ from .timeline import Timeline, end_to_end
 
 Samples = tuple[Tensor, Tensor]  # encoded times, and a row of values in the user's units for each
 
-_STEPS_PER_CYCLE = 12  # over which a cubic follows a sine to five digits
+STEPS_PER_CYCLE = 12  # over which a cubic follows a sine to five digits
 _ROUNDING = 1e-11  # of a time, relative to its size
 
 
@@ -130,7 +130,7 @@ class Inputs:
             self.degree = max(self.degree, DEGREES[interpolation])
         if layout.periods:
             self.degree = 3
-            self.longest = min(period.length for period in layout.periods) / self.unit / _STEPS_PER_CYCLE * (1 + 1e-6)
+            self.longest = min(period.length for period in layout.periods) / self.unit / STEPS_PER_CYCLE * (1 + 1e-6)
         self._delays = [0.0] if layout.delay is None else (layout.delay / self.unit).tolist()
 
         none = self.start[:0], self.start.new_zeros(0, layout.impulse_dim)

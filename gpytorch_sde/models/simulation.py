@@ -9,7 +9,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..data.inputs import Inputs, Known
+from ..data.inputs import STEPS_PER_CYCLE, Inputs, Known
 from ..data.reader import show
 from ..data.steps import Steps
 from ..data.timeline import end_to_end
@@ -131,11 +131,15 @@ def even_steps(inputs: Inputs, begin: Tensor, times: Tensor, record: Tensor, sep
 
 def require_reachable(system: System, known: Known, times: Tensor) -> None:
     """Refuse a gap that could only be crossed in a great many steps."""
-    if system.affine and not system.reader.layout.periods:
+    periods = system.reader.layout.periods
+    if system.affine and not periods:
         return
     clock = [times.new_tensor([known.start]), times, *([] if known.controls is None else [known.controls[0]])]
     clock = torch.cat(clock).clamp(known.start, float(times.max())).unique()
-    scale = system.reader.scaling.time_unit * time_scale(system)
+    if system.affine:
+        scale = min(period.length for period in periods) / STEPS_PER_CYCLE
+    else:
+        scale = system.reader.scaling.time_unit * time_scale(system)
     if len(clock) > 1 and (gaps := clock.diff()).max() > FARTHEST * scale:
         raise ValueError(
             f"The time {show(known.axis, clock[gaps.argmax() + 1])} lies {float(gaps.max()) / scale:.3g} of the model's "

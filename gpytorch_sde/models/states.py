@@ -91,7 +91,9 @@ class StateReader:
 
     @property
     def window(self) -> int | None:
-        """The most rows that are read as one."""
+        """The most rows that are read as one. Record effects never fade, so they need the whole record."""
+        if self.system.size > self.system.reader.state_dim:
+            return None
         window = (self._smoother or self.marginal).window
         if window is not None and self._smoother is not None and self.system.exact:
             return max(window, _EXACT_ELEMENTS // self.system.size**2)
