@@ -1,6 +1,7 @@
 """Linear plants with inputs: exact answers in NumPy, and the same plants as models."""
 
 from dataclasses import dataclass, field
+from itertools import pairwise
 
 import gpytorch
 import numpy as np
@@ -33,9 +34,10 @@ class Schedule:
 
 
 class Plant:
-    """``dx = (A x + B u(t - delay)) dt + G dW`` from ``N(0, I)`` at time zero, and ``y = C x + F u(t - delay)`` + noise.
+    """``dx = (A x + B u(t - delay)) dt + G dW`` from ``N(0, I)`` at time zero.
 
-    An impulse moves the state by ``impulse_gain`` times its amount, just after any observation at its time.
+    The values are ``C x + F u(t - delay)`` plus noise. An impulse moves the state by ``impulse_gain`` times its
+    amount, just after any observation at its time.
     """
 
     def __init__(self, matrix, diffusion, emission, noise, gain=None, impulse_gain=None, feedthrough=None, delay=None):
@@ -59,7 +61,7 @@ class Plant:
         dim, changes = self.dim, np.add.outer(schedule.control_times, self.delay or [0.0]).ravel()
         cuts = np.unique(np.r_[begin, end, changes, schedule.impulse_times].clip(begin, end))
         shift = np.zeros(dim)
-        for left, right in zip(cuts[:-1], cuts[1:], strict=True):
+        for left, right in pairwise(cuts):
             for amounts in schedule.impulses[schedule.impulse_times == left]:
                 shift = shift + np.array(self.impulse_gain) @ amounts
             push = self.gain @ self._acting(schedule, (left + right) / 2)

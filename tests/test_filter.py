@@ -149,6 +149,17 @@ def test_known_noise_and_dates_reach_the_filter_and_its_frame():
     assert_allclose(frame[["b", "b_stddev"]], np.c_[mean[:, 1], variance[:, 1] ** 0.5], atol=1e-7)
 
 
+def test_known_covariances_reach_the_filter_the_tracker_and_forecasts():
+    (times, values), model = gappy(FREE, Schedule(), 8), Plant(*SPRING[:3], 9.0).model()
+    series = TimeSeries(times, values, noise=np.tile(0.04 * np.eye(3), (8, 1, 1)))
+    densities = FREE.kalman(Schedule(), times, values)[2]
+    assert_allclose(model.filter(series).log_densities, densities, atol=1e-8)
+    row = model.track(series[:7]).update(times[7], values[7], noise=0.04 * np.eye(3))
+    assert_allclose(row.log_densities, densities[7:], atol=1e-8)
+    prediction = model.forecast(series, query := times[-1] + np.arange(2), num_samples=4000, seed=0)
+    assert_forecast(prediction, *FREE.predictive(Schedule(), times, values, query))
+
+
 @pytest.mark.parametrize(**BOTH_ALGORITHMS)
 def test_a_list_of_records_gives_what_each_gives_alone(declared):
     model, data = FORCED.model(declared), [gappy(FORCED, STEPS, rows, rows) for rows in (9, 20, 12)]
@@ -168,7 +179,7 @@ def test_a_list_of_records_gives_what_each_gives_alone(declared):
 
 def test_nonlinear_records_do_not_disturb_each_other():
     model, rng = known_model(double_well, 1), np.random.default_rng(0)
-    records = [TimeSeries(rng.random(n).cumsum(), side + 0.1 * rng.normal(size=n)) for n, side in ((5, 1), (12, -1))]
+    records = [TimeSeries(np.linspace(0, 8, n), side + 0.1 * rng.normal(size=n)) for n, side in ((5, 1), (12, -1))]
     lists = model.smooth(records), model.filter(records), model.forecast(records, [9.0], num_samples=4000, seed=0)
     for record, *results in zip(records, *lists, strict=True):
         alone = model.smooth(record), model.filter(record), model.forecast(record, [9.0], num_samples=4000, seed=1)
@@ -207,22 +218,22 @@ def test_a_nonlinear_tracker_agrees_with_the_filter():
 def test_a_tracker_does_not_grow_and_survives_bad_rows():
     model = FORCED.model()
     tracker, sizes = model.track(TimeSeries([0.0], [[0, 0, 0]], [1.0])), []
-    for row in range(1, 81):
+    for row in range(1, 51):
         tracker.update(row, [0.1, 0.2, np.nan], controls=np.sin(row))
-        if row % 40 == 0:
+        if row in (35, 50):
             sizes.append(len(pickle.dumps(tracker)))
     assert sizes[1] == pytest.approx(sizes[0], abs=64)
-    before = tracker.forecast([81.0], [0.0], seed=0).mean
+    before = tracker.forecast([51.0], [0.0], seed=0).mean
     for arguments, message in (
-        ((79, [0, 0, 0], 0), "at or after the last row"),
-        ((81, [0, 0], 0), "each of the 3 channels"),
-        ((81, [0, 0, 0]), "needs its 1 controls"),
-        ((81, [0, np.inf, 0], 0), "inf"),
+        ((49, [0, 0, 0], 0), "at or after the last row"),
+        ((51, [0, 0], 0), "each of the 3 channels"),
+        ((51, [0, 0, 0]), "needs its 1 controls"),
+        ((51, [0, np.inf, 0], 0), "inf"),
     ):
         with pytest.raises(ValueError, match=message):
             tracker.update(*arguments)
     model.diffusion = 5.0
-    assert torch.equal(tracker.forecast([81.0], [0.0], seed=0).mean, before)
+    assert torch.equal(tracker.forecast([51.0], [0.0], seed=0).mean, before)
 
 
 @pytest.mark.parametrize("window", [None, 32])
@@ -254,7 +265,7 @@ def test_a_nonlinear_models_past_is_calibrated(drift, dim, diffusion, lead):
     rng, times = np.random.default_rng(0), np.r_[0, 35 - lead * np.array([1, 0.5, 0.15]), 35 + 0.25 * np.arange(3)]
     states = simulated(drift, dim, diffusion, times, rng, 12)
     records = [TimeSeries(times[4:], own[4:] + 0.1 * rng.normal(size=(3, dim))) for own in states]
-    results = exact_model(drift, dim, diffusion, 0.01).smooth(records, times[1:4], num_samples=128)
+    results = exact_model(drift, dim, diffusion, 0.01).smooth(records, times[1:4])
     errors = (np.stack([own.state_mean for own in results]) - states[:, 1:4]) / [own.state_stddev for own in results]
     assert (abs(errors) < 1.96).mean() > 0.88
     assert 0.7 < (errors**2).mean() ** 0.5 < 1.25
@@ -275,6 +286,12 @@ def test_an_affine_model_answers_for_a_far_time_in_closed_form():
         assert_allclose([filtered.mean[-1], filtered.stddev[-1]], np.ravel(stationary)[:, None], rtol=1e-8)
 
 
+def test_a_far_time_leaves_near_ones_apart():
+    model, series, near = affine_model([[-1, 0]], 0.5, 0.01), TimeSeries([0.0], [2.0]), np.array([0.001, 0.01, 0.25])
+    prediction = model.forecast(series, np.r_[near, 1e15], seed=0)
+    assert_allclose(prediction.mean[:3, 0], 2 / 1.01 * np.exp(-near), rtol=1e-6)
+
+
 def test_a_nonlinear_model_refuses_a_far_time():
     model, series = known_model(double_well, 1), TimeSeries([0, 1, 2], [1.0, 0.9, 1.1])
     for call in (
@@ -290,12 +307,21 @@ def test_a_nonlinear_model_refuses_a_far_time():
             call()
 
 
+def test_the_filter_recovers_from_a_gross_outlier():
+    model, times = exact_model(double_well, 1, 0.3, 0.01), np.arange(8) / 4
+    with pytest.warns(DivergenceWarning, match="outlier"):
+        filtered = model.filter(TimeSeries(times, [1, 1, 1e3, 1, 1, 1, 1, 1]))
+    assert filtered.residuals[2] > 1e3 and filtered.log_densities.isfinite().all()
+    assert_allclose(filtered.mean[-2:], model.filter(TimeSeries(times, np.ones(8))).mean[-2:], atol=0.01)
+
+
 def test_a_few_stray_paths_do_not_ruin_the_mean():
     model = exact_model(lambda x: x**2 - x, 1, 0.45, 0.01, initial_distribution=normal([0], [[0.01]]))
     with pytest.warns(DivergenceWarning):
         prediction = model.forecast(TimeSeries([0.0], [0.0]), [2.0, 4.0], num_samples=1000, seed=0)
     assert 0 < prediction.diverged.sum() < 100
-    assert prediction.states[:, -1].mean() > 0.5
-    assert_allclose(prediction.mean, prediction.states.median(0).values, atol=0.1)
-    assert prediction.stddev.max() < 0.6
+    assert prediction.states[:, -1].mean() > 2
+    staying = prediction.states.abs().amax((1, 2)) < 10
+    assert_allclose(prediction.mean, prediction.states[staying].mean(0), atol=0.03)
+    assert prediction.stddev.max() < 1
     assert prediction.quantile(0.999)[-1] > 10

@@ -131,7 +131,7 @@ def test_the_standard_loop_learns_a_gain_and_a_feedthrough():
     batch = collate(schedule.record(TIMES, plant.draw(schedule, TIMES, np.random.default_rng(1))))
     model = affine_model([[-1, 1, 0]], 0.1, 0.01, impulse_gain="learn", feedthrough=True, delay=0.3)
     objective = SDEMatchingELBO(model.likelihood, model, len(TIMES))
-    optimizer = torch.optim.LBFGS(model.extensions.parameters(), max_iter=6)
+    optimizer = torch.optim.LBFGS(model.extensions.parameters(), max_iter=4)
 
     def loss():
         optimizer.zero_grad()

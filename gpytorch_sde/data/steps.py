@@ -16,7 +16,7 @@ from ..numerics.stacks import sum_at
 from .inputs import Inputs
 from .timeline import Timeline, time_order
 
-_ROUNDING = 1e-14  # of a record's span
+_ROUNDING = 1e-14  # of a time
 _SAME_WIDTH = 1e-11  # relative
 
 
@@ -83,7 +83,7 @@ class Steps:
         clock, owner = clock[order], owner[order]
 
         keep = order < separate
-        keep[1:] |= (owner[1:] != owner[:-1]) | (clock.diff() > (_ROUNDING * (end - begin))[owner[1:]])
+        keep[1:] |= (owner[1:] != owner[:-1]) | (clock.diff() > _ROUNDING * clock[1:].abs())
         keep[0] = True
         step = torch.empty_like(order).index_copy(0, order, keep.cumsum(0) - 1)
         clock, owner = clock[keep], owner[keep]

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import math
+import warnings
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -17,17 +19,18 @@ from ..marginals.exact import ExactPosterior, Grid
 from ..marginals.search import output_moments
 from ..marginals.system import System
 from ..numerics import stacks
-from ..numerics.draws import next_seed
+from ..numerics.draws import mirrored_normal, next_seed
 from ..numerics.progress import progress_bar
 from .ensemble import PARTICLES, Cloud, Mixture, matched_noise, nonlinear_part
 from .integrator import Integrator
 from .past import has_linear_drift
 from .prediction import values_frame
 from .queries import noise_at
-from .simulation import even_steps, require_reachable
+from .simulation import DivergenceWarning, even_steps, require_reachable
 
 _RECORDS_AT_ONCE = 32
 _ROWS_PER_SUMMARY = 512
+_LOST = 1e3  # times a particle's last size plus the usual range
 _LOOSENESS = 4.0  # of the integrator, whose errors each row corrects
 
 
@@ -117,14 +120,14 @@ class EnsembleFilter:
     def __init__(self, system: System, start: Mixture, generator: torch.Generator) -> None:
         self.system, self.generator, self.mixture = system, generator, start
         observations = system.observations
-        self._linear = has_linear_drift(system)
+        self._linear, self._usual = has_linear_drift(system), system.usual_range()
         gaussian = self._linear and observations.linear and observations.gaussian
         self._count = 8 * (system.size + 1) if gaussian else PARTICLES
         self.particles = start.particles(self._count, generator)
         self._bend, self._elapsed = (torch.zeros_like(start.weights[:, 0]) for _ in range(2))
 
     def run(self, steps: Steps, rows: Rows) -> Iterator[tuple[Tensor, Outputs, Tensor]]:
-        """Go through the steps, whose ``place`` are the rows'. Yields some rows, their outputs and their log densities."""
+        """Go through steps whose ``place`` are the rows'. Yields some rows, their outputs and their log densities."""
         system = self.system
         integrator = Integrator(
             system, system.drift.mean, steps, lambda x: matched_noise(x, self.generator), _LOOSENESS
@@ -133,16 +136,33 @@ class EnsembleFilter:
             0, steps.place, torch.arange(len(steps.place)).to(steps.place)
         )
         for records, index in steps.in_lockstep():
-            moved = integrator.advance(self.particles[:, records], index)
-            if not moved.isfinite().all():
-                moved = _without_lost(moved)
-            self.particles[:, records] = moved
+            before = self.particles[:, records]
+            self.particles[:, records] = self._without_lost(before, integrator.advance(before, index))
             self._elapsed[records] += steps.width[index]
             if (seen := row_at[index] >= 0).any():
                 records, index = records[seen], index[seen]
                 own = rows.select(row_at[index])
                 bend = self._nonlinearity(records, steps.polynomial[..., index].sum(0), integrator.radian)
                 yield row_at[index], *self._update(records, own, bend)
+
+    def _without_lost(self, before: Tensor, moved: Tensor) -> Tensor:
+        """Particles that have run away, replaced by their record's median, or by a fresh start if most have."""
+        bound = math.inf if self._linear else _LOST * (self._usual[1].diagonal()[:, None, None] + before.abs())
+        lost = ~(moved.abs() < bound).all(0)
+        if not lost.any():
+            return moved
+        moved = moved.masked_fill(lost, torch.nan).nanmedian(-1, keepdim=True).values.where(lost, moved)
+        if not (hopeless := 2 * lost.sum(-1, keepdim=True) > self._count).any():
+            return moved
+        warnings.warn(
+            "The state ran away between two rows, so the filter starts again from the states' usual range. Look for "
+            "an outlier in the residuals, and set it to NaN or use a StudentTLikelihood.",
+            DivergenceWarning,
+            stacklevel=2,
+        )
+        centre, root = self._usual
+        fresh = centre[:, None] + root @ mirrored_normal((len(centre),), self._count, self.generator)
+        return fresh[:, None].where(hopeless, moved)
 
     def _nonlinearity(self, records: Tensor, inputs: Tensor, radian: float) -> Tensor:
         """The share of each cloud's variance by which the drift has bent it, since the last row and before."""
@@ -170,14 +190,6 @@ class EnsembleFilter:
         centres = centres[:, size:] if self.system.observations.gaussian else cloud.outputs
         centres = centres.expand(-1, -1, self._count).permute(2, 0, 1)
         return Outputs(centres, covariance.diagonal(dim1=1, dim2=2)[:, size:]), log_density
-
-
-def _without_lost(particles: Tensor) -> Tensor:
-    """Particles that have run away, replaced by their record's median."""
-    lost = ~(particles.abs() < 1e100).all(0)
-    if lost.all(-1).any():
-        raise torch.linalg.LinAlgError("All paths diverged between two rows.")
-    return particles.masked_fill(lost, torch.nan).nanmedian(-1, keepdim=True).values.where(lost, particles)
 
 
 def _all_rows(system: System, batch: Batch, records: Sequence[TimeSeries]) -> Rows:

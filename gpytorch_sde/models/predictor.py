@@ -30,7 +30,7 @@ from .tracker import Tracker
 
 @contextmanager
 def predicting(model: Predictor) -> Iterator[System]:
-    """The model's system in evaluation mode with its parameters held, so that gradients reach a call's arguments alone."""
+    """The model's system in evaluation mode, with its parameters held so that only arguments get gradients."""
     wanted = torch.is_grad_enabled()
     with torch.inference_mode(False), torch.set_grad_enabled(wanted):
         leave_inference_mode(model)
@@ -67,7 +67,7 @@ def _checked(system: System, series: TimeSeries | Sequence[TimeSeries]) -> list[
     return [record if record.values.device == device else record.to(device) for record in records]
 
 
-def _like(series: TimeSeries | Sequence[TimeSeries], results: list[Any]) -> Any:
+def _like(series: TimeSeries | Sequence[TimeSeries], results: list[Any] | Tensor) -> Any:
     return results[0] if isinstance(series, TimeSeries) else results
 
 
@@ -102,7 +102,7 @@ class Predictor(gpytorch.models.GP):
 
         After the record's last observation the result has the moments of a forecast. Before its start, a linear
         model's initial distribution is taken to hold at the earliest time asked for, and the states of any other are
-        taken to have been in their usual range.
+        taken to have been where the process settles.
 
         :param series: A record, or a list of them, which are read in one batch and give a list.
         :param times: Times of the record's kind, in any order; for a list of records, the same for all or a list with
@@ -166,8 +166,8 @@ class Predictor(gpytorch.models.GP):
             else:
                 dims = 1 + (layout.control_dim > 1), 1, 1 + (layout.impulse_dim > 1), 1
                 columns = [
-                    one_for_each(part, len(records), *rest)
-                    for part, *rest in zip(plan, Plan._fields, dims, strict=True)
+                    one_for_each(part, len(records), name, dim)
+                    for part, name, dim in zip(plan, Plan._fields, dims, strict=True)
                 ]
                 times, plans = one_for_each(times, len(records), "times", 1), list(map(Plan, *columns))
             states = StateReader(system, self.marginal, refine, progress)

@@ -105,7 +105,8 @@ def _run(
             moved = advance(states, index, frozen)
             lost = ~(moved.detach().abs() < bound).all(0) & may_diverge
             if stopped or lost.any():
-                moved, stopped = moved.where(~lost, moved.nan_to_num().clamp(-bound, bound)), True
+                moved = moved.where(~moved.isnan(), bound.copysign(states.detach()))
+                moved, stopped = moved.where(~lost, moved.clamp(-bound, bound)), True
                 moved = moved if frozen is None else states.where(frozen, moved)
                 earlier = diverged[records]
                 diverged[records] = earlier.where(~(lost & earlier.isnan()), steps.timeline.times[index, None])
@@ -142,9 +143,9 @@ def require_reachable(system: System, known: Known, times: Tensor) -> None:
         scale = system.reader.scaling.time_unit * time_scale(system)
     if len(clock) > 1 and (gaps := clock.diff()).max() > FARTHEST * scale:
         raise ValueError(
-            f"The time {show(known.axis, clock[gaps.argmax() + 1])} lies {float(gaps.max()) / scale:.3g} of the model's "
-            f"time scales ({scale:.3g} each) after the one before it, and the limit is {FARTHEST:,}. Check its unit, "
-            "or ask for times in between."
+            f"The time {show(known.axis, clock[gaps.argmax() + 1])} lies {float(gaps.max()) / scale:.3g} of the "
+            f"model's time scales ({scale:.3g} each) after the one before it, and the limit is {FARTHEST:,}. Check its "
+            "unit, or ask for times in between."
         )
 
 
@@ -206,7 +207,8 @@ def simulate_paths(
 
     Path ``n`` has the same drift in all records, and its own noise in each.
     """
-    draws, results, inaccurate = drift_draws(system, states.size(-1), generator), [], False
+    results: list[Paths] = []
+    draws, inaccurate = drift_draws(system, states.size(-1), generator), False
     for group, rough in simulate_batches(system, draws, records, states, times, generator, progress=progress):
         results, inaccurate = results + group, inaccurate or rough
     diverged = torch.stack([paths.diverged for paths in results])

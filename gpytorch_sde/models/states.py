@@ -101,12 +101,14 @@ class StateReader:
 
     def _groups(self, pieces: Sequence[_Piece]) -> Iterator[list[_Piece]]:
         most = _EXACT_ELEMENTS // self.system.size**2 if self.system.exact else _ROWS_AT_ONCE
-        group, rows = [], 0
+        group: list[_Piece] = []
+        rows = 0
         for piece in pieces:
             if group and rows + len(piece.series) > most:
                 yield group
                 group, rows = [], 0
-            group, rows = [*group, piece], rows + len(piece.series)
+            group.append(piece)
+            rows += len(piece.series)
         yield group
 
     def _chains(self, pieces: Sequence[_Piece]) -> list[Smoothed]:
@@ -151,7 +153,8 @@ class StateReader:
 
     def smoothed(self, records: Sequence[TimeSeries], times: Sequence[Tensor]) -> list[Smoothed]:
         """Each record's standardised states at its rising encoded times, which lie within it."""
-        pieces, layouts = [], []
+        pieces = []
+        layouts: list[list[tuple[int, int, int]] | None] = []
         for series, own in zip(records, times, strict=True):
             windows = _windows(series, self.window)
             if len(windows) == 1:
@@ -223,10 +226,11 @@ def _joined(chains: Sequence[Smoothed], asked: Sequence[tuple[int, int, int]]) -
 
 def _exact_chain(system: System, batch: Batch, times: Tensor, record: Tensor, quiet: bool) -> Smoothed:
     grid, rows = Grid(batch, batch.observed, times, record), batch.select(batch.observed)
-    chains = []
+    chains: list[Smoothed] = []
 
     def smooth(surrogate: Surrogate | None, rows: Rows) -> tuple[Tensor, Tensor]:
-        chains[:] = [ExactPosterior(system, batch, grid, rows, surrogate and surrogate.observations).kalman.smooth()]
+        observations = None if surrogate is None else surrogate.observations
+        chains[:] = [ExactPosterior(system, batch, grid, rows, observations).kalman.smooth()]
         return stacks.take(chains[0].mean, grid.row_step), stacks.take(chains[0].covariance, grid.row_step)
 
     if rows.censored is None:

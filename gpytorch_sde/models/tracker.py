@@ -32,9 +32,9 @@ def _one_row(data: Any, names: Any, what: str) -> Tensor | None:
     if data is None:
         return None
     data = by_name(data, names, what)
-    return as_table(
-        data if hasattr(data, "__len__") and getattr(data, "ndim", 1) else [data], what, allow_missing=True
-    ).reshape(1, -1)
+    if not hasattr(data, "__len__") or getattr(data, "ndim", 1) == 0:
+        data = [data]
+    return as_table(data, what, allow_missing=True).reshape(1, -1)
 
 
 class Tracker:
