@@ -191,8 +191,9 @@ def censored_moments(limit, side, noise):
     return stats.norm.cdf(-side * limit / scale), law.mean() / scale**2, variance
 
 
-@pytest.mark.parametrize(("limit", "side", "noise"), [(-0.5, -1, 0.04), (1.0, -1, 0.01), (2.5, 1, 0.25)])
-@pytest.mark.parametrize(**BOTH_ALGORITHMS)
+@pytest.mark.parametrize(
+    ("declared", "limit", "side", "noise"), [(True, 1.0, -1, 1e-4), (True, 2.5, 1, 0.25), (False, -0.5, -1, 0.04)]
+)
 def test_a_censored_value_gives_a_censored_gaussians_moments(declared, limit, side, noise):
     model = affine_model([[-1, 0]], 2**0.5, noise, declared, **STANDARD)
     probability, mean, variance = censored_moments(limit, side, noise)

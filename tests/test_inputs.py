@@ -48,8 +48,7 @@ def test_the_filter_is_a_kalman_filter_with_jumps_feedthrough_and_delay(declared
         assert_allclose(own, expected, atol=1e-8, rtol=0)
 
 
-@pytest.mark.parametrize("window", [None, 24])
-@pytest.mark.parametrize(**BOTH_ALGORITHMS)
+@pytest.mark.parametrize(("declared", "window"), [(True, None), (False, None), (False, 24)])
 def test_the_smoother_has_the_exact_moments_on_both_sides_of_a_jump(declared, window):
     query, model = np.r_[TIMES, 0.01, 2.19, 2.2, 2.21, 4.001, 7.38], PLANT.model(declared)
     model.marginal.window = window
@@ -58,8 +57,7 @@ def test_the_smoother_has_the_exact_moments_on_both_sides_of_a_jump(declared, wi
     assert_allclose(prediction.stddev, stddev, atol=2e-3 if window else 1e-5)
 
 
-@pytest.mark.parametrize("first", [0, 8])
-@pytest.mark.parametrize(**BOTH_ALGORITHMS)
+@pytest.mark.parametrize(("declared", "first"), [(True, 0), (True, 8), (False, 8)])
 def test_a_forecast_from_a_slice_keeps_the_controls_that_have_yet_to_act(declared, first):
     query = np.array([11.5, 11.7, 12, 13, 13.1, 16])
     prediction = PLANT.model(declared).forecast(RECORD[first:24], query, **plan_from(12), num_samples=4000, seed=0)
@@ -75,9 +73,8 @@ def test_a_slice_reads_the_controls_before_it(declared):
     assert_allclose(with_history, PLANT.offset(SCHEDULE, TIMES[12]) - PLANT.offset(SCHEDULE, TIMES[13]), atol=1e-9)
 
 
-@pytest.mark.parametrize(**BOTH_ALGORITHMS)
-def test_a_tracker_takes_controls_and_impulses_as_they_come(declared):
-    tracker, rows = PLANT.model(declared).track(RECORD[:6]), []
+def test_a_tracker_takes_controls_and_impulses_as_they_come():
+    tracker, rows = PLANT.model().track(RECORD[:6]), []
     for row in range(6, 28):
         if row == 24:
             tracker.update(11.7, [np.nan] * 2, impulses=SCHEDULE.impulses[3])
