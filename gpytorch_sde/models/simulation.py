@@ -9,7 +9,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..data.inputs import Inputs, Known
+from ..data.inputs import STEPS_PER_CYCLE, Inputs, Known
 from ..data.reader import show
 from ..data.steps import Steps
 from ..data.timeline import end_to_end
@@ -105,7 +105,8 @@ def _run(
             moved = advance(states, index, frozen)
             lost = ~(moved.detach().abs() < bound).all(0) & may_diverge
             if stopped or lost.any():
-                moved, stopped = moved.where(~lost, moved.nan_to_num().clamp(-bound, bound)), True
+                moved = moved.where(~moved.isnan(), bound.copysign(states.detach()))
+                moved, stopped = moved.where(~lost, moved.clamp(-bound, bound)), True
                 moved = moved if frozen is None else states.where(frozen, moved)
                 earlier = diverged[records]
                 diverged[records] = earlier.where(~(lost & earlier.isnan()), steps.timeline.times[index, None])
@@ -131,16 +132,20 @@ def even_steps(inputs: Inputs, begin: Tensor, times: Tensor, record: Tensor, sep
 
 def require_reachable(system: System, known: Known, times: Tensor) -> None:
     """Refuse a gap that could only be crossed in a great many steps."""
-    if system.affine and not system.reader.layout.periods:
+    periods = system.reader.layout.periods
+    if system.affine and not periods:
         return
     clock = [times.new_tensor([known.start]), times, *([] if known.controls is None else [known.controls[0]])]
     clock = torch.cat(clock).clamp(known.start, float(times.max())).unique()
-    scale = system.reader.scaling.time_unit * time_scale(system)
+    if system.affine:
+        scale = min(period.length for period in periods) / STEPS_PER_CYCLE
+    else:
+        scale = system.reader.scaling.time_unit * time_scale(system)
     if len(clock) > 1 and (gaps := clock.diff()).max() > FARTHEST * scale:
         raise ValueError(
-            f"The time {show(known.axis, clock[gaps.argmax() + 1])} lies {float(gaps.max()) / scale:.3g} of the model's "
-            f"time scales ({scale:.3g} each) after the one before it, and the limit is {FARTHEST:,}. Check its unit, "
-            "or ask for times in between."
+            f"The time {show(known.axis, clock[gaps.argmax() + 1])} lies {float(gaps.max()) / scale:.3g} of the "
+            f"model's time scales ({scale:.3g} each) after the one before it, and the limit is {FARTHEST:,}. Check its "
+            "unit, or ask for times in between."
         )
 
 
@@ -202,7 +207,8 @@ def simulate_paths(
 
     Path ``n`` has the same drift in all records, and its own noise in each.
     """
-    draws, results, inaccurate = drift_draws(system, states.size(-1), generator), [], False
+    results: list[Paths] = []
+    draws, inaccurate = drift_draws(system, states.size(-1), generator), False
     for group, rough in simulate_batches(system, draws, records, states, times, generator, progress=progress):
         results, inaccurate = results + group, inaccurate or rough
     diverged = torch.stack([paths.diverged for paths in results])

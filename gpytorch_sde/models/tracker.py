@@ -32,9 +32,9 @@ def _one_row(data: Any, names: Any, what: str) -> Tensor | None:
     if data is None:
         return None
     data = by_name(data, names, what)
-    return as_table(
-        data if hasattr(data, "__len__") and getattr(data, "ndim", 1) else [data], what, allow_missing=True
-    ).reshape(1, -1)
+    if not hasattr(data, "__len__") or getattr(data, "ndim", 1) == 0:
+        data = [data]
+    return as_table(data, what, allow_missing=True).reshape(1, -1)
 
 
 class Tracker:
@@ -71,7 +71,7 @@ class Tracker:
     @property
     def time(self) -> Any:
         """The time of the last row, in the record's kind."""
-        return self._known.axis.decode(torch.tensor([self._known.start]))[0]
+        return self._known.axis.decode(torch.tensor([self._known.start], dtype=torch.float64))[0]
 
     def _forget(self, known: Known, now: float) -> None:
         """Move on to ``now``, and keep only those inputs that can still act."""
