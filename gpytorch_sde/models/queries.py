@@ -36,7 +36,7 @@ def average_noise(system: System, series: TimeSeries) -> Tensor | None:
         return average
     correlations = noise / (variances[:, :, None] * variances[:, None]).sqrt()
     complete = present.all(-1) if present.all(-1).any() else present.any(-1)
-    return correlations[complete].mean(0) * (average.mT * average).sqrt()
+    return correlations[complete].mean(0, keepdim=True) * (average.mT * average).sqrt()
 
 
 def noise_at(system: System, series: TimeSeries, times: Tensor) -> Tensor | None:
