@@ -14,7 +14,7 @@ from gpytorch_sde import GPSDE, GPDrift, SDEMatchingELBO, TimeAwareMarginal, Tim
 from gpytorch_sde.drift import AffineMean
 from gpytorch_sde.marginals import Marginal, StateMoments, StatePosterior
 from gpytorch_sde.marginals.base import Quadrature
-from gpytorch_sde.mlls.dynamics import best_correction, diagonal_posterior_drift, sampled_mismatch
+from gpytorch_sde.marginals.bound import Nodes, best_correction, diagonal_posterior_drift, dynamics_kl
 
 DIFFUSION = torch.tensor([[0.5, 0.0], [0.3, 0.4]], dtype=torch.float64)
 
@@ -124,9 +124,9 @@ def test_the_trace_term_is_the_average_over_sampled_drifts():
     output = model(collate(unequal_records()))
     moments = output.posterior.moments(torch.rand(5).double(), torch.zeros(5).long())
     controls = torch.randn(5, 1).double()
-    with torch.random.fork_rng():
-        found = sampled_mismatch(output.system, moments, controls)
-    states, target = diagonal_posterior_drift(moments, DIFFUSION @ DIFFUSION.T, torch.randn_like(moments.mean))
+    states, target = diagonal_posterior_drift(*moments, DIFFUSION @ DIFFUSION.T, torch.randn_like(moments.mean))
+    nodes = Nodes(states.T[:, None], target.T[:, None], controls.T, torch.ones(1, 5).double())
+    found, _ = dynamics_kl(output.system, nodes, output.system.precision, nodes.prior(output.system))
     posterior = model.drift.eval()(torch.cat([states, controls], -1))
 
     def mismatch(drift):
@@ -160,7 +160,7 @@ def test_simulating_the_posterior_sde_gives_back_its_marginals(diagonal):
     for k in range(steps):
         now = StateMoments(*(part[k] for part in path))
         if diagonal:
-            drift = diagonal_posterior_drift(now, root @ root.T, (states - now.mean) / now.covariance.sqrt())[1]
+            drift = diagonal_posterior_drift(*now, root @ root.T, (states - now.mean) / now.covariance.sqrt())[1]
         else:
             drift = now.mean_rate + (states - now.mean) @ slopes[k].T
         states = states + drift / steps + torch.randn(count, 2).double() @ root.T / steps**0.5

@@ -11,6 +11,7 @@ from torch import Tensor
 LogDensity = Callable[[Tensor], Tensor]  # elementwise, from k x ... points
 
 _ZOOMS = 14
+_MODE_FALL = 8.0  # nats, which for a Gaussian is four standard deviations
 _FARTHEST = 1e9  # prior standard deviations
 _PRIOR_POINTS, _PEAK_POINTS, _MODE_POINTS = 129, 97, 33
 
@@ -26,12 +27,15 @@ def _column(low: float, high: float, count: int, like: Tensor) -> Tensor:
     return torch.linspace(low, high, count, dtype=like.dtype, device=like.device).view(-1, *[1] * like.dim())
 
 
-def _around_best(points: Tensor, values: Tensor, cells: int) -> tuple[Tensor, Tensor]:
-    """The points that lie ``cells`` before and after the one with the largest value."""
-    best = values.nan_to_num(-torch.inf, neginf=-torch.inf).argmax(0, keepdim=True)
-    return points.gather(0, (best - cells).clamp_min(0))[0], points.gather(
-        0, (best + cells).clamp_max(len(points) - 1)
-    )[0]
+def _around_best(points: Tensor, values: Tensor, fall: float = 0.0) -> tuple[Tensor, Tensor]:
+    """The points just before and after the best one, or around all whose values are within ``fall`` of its value."""
+    best, first = values.nan_to_num(-torch.inf, neginf=-torch.inf).max(0, keepdim=True)
+    last = first
+    if fall:
+        near = (values >= best - fall).byte()
+        first, last = near.argmax(0, keepdim=True), len(points) - 1 - near.flip(0).argmax(0, keepdim=True)
+    before, after = (first - 1).clamp_min(0), (last + 1).clamp_max(len(points) - 1)
+    return points.gather(0, before)[0], points.gather(0, after)[0]
 
 
 @torch.no_grad()
@@ -40,7 +44,7 @@ def find_peak(function: LogDensity, centre: Tensor, scale: Tensor) -> Peak:
     reach = float(torch.tensor(_FARTHEST).asinh())
     points = centre + scale * _column(-reach, reach, 45, centre).sinh()
     for _ in range(_ZOOMS):
-        low, high = _around_best(points, function(points), 1)
+        low, high = _around_best(points, function(points))
         points = low + (high - low) * _column(0, 1, 13, centre)
     location = points[6]
     distances = scale * 10 ** _column(-9, 3, 49, centre)
@@ -65,7 +69,7 @@ def tilted_rule(
         peak.location + peak.width * (reach * _column(-1, 1, _PEAK_POINTS, centre)).sinh(),
     ]
     points = torch.cat(grids).sort(0).values
-    low, high = _around_best(points, log_likelihood(points) + log_prior(points), 4)
+    low, high = _around_best(points, log_likelihood(points) + log_prior(points), _MODE_FALL)
     points = torch.cat([points, low + (high - low) * _column(0, 1, _MODE_POINTS, centre)]).sort(0).values
     padded = torch.cat([points[:1], points, points[-1:]])
     return points, (0.5 * (padded[2:] - padded[:-2])).log()
