@@ -6,7 +6,14 @@ from gpytorch import variational as gv
 from gpytorch.constraints import Interval
 from gpytorch.distributions import MultitaskMultivariateNormal, MultivariateNormal
 from gpytorch.kernels import LinearKernel, MaternKernel, RBFKernel, ScaleKernel
+from gpytorch.likelihoods import (
+    BernoulliLikelihood,
+    GaussianLikelihood,
+    MultitaskGaussianLikelihood,
+    StudentTLikelihood,
+)
 from gpytorch.priors import GammaPrior, LogNormalPrior
+from torch.distributions import Gamma
 
 from gpytorch_sde import (
     GPSDE,
@@ -18,6 +25,7 @@ from gpytorch_sde import (
     collate,
     fit_gpsde,
 )
+from gpytorch_sde.likelihoods import PoissonLikelihood
 
 ROTATION = torch.tensor([[-0.1, -1.0], [1.0, -0.1]], dtype=torch.float64)
 MARGINALS = ["smoothing", "time_aware"]
@@ -87,10 +95,13 @@ class UsersGP(gpytorch.models.ApproximateGP):
         kernel=None,
         latents=2,
         inducing=None,
+        **options,
     ):
         inducing = points().repeat(latents, 1, 1) if inducing is None else inducing
         batch = torch.Size([latents] if latents > 1 else [])
-        strategy = strategy(self, inducing, distribution(5, batch_shape=batch), learn_inducing_locations=True)
+        strategy = strategy(
+            self, inducing, distribution(5, batch_shape=batch), learn_inducing_locations=True, **options
+        )
         if wrapper == "independent":
             strategy = gv.IndependentMultitaskVariationalStrategy(strategy, num_tasks=2)
         elif wrapper == "lmc":
@@ -104,8 +115,8 @@ class UsersGP(gpytorch.models.ApproximateGP):
 
 
 class DeepGP(UsersGP):
-    def __init__(self):
-        super().__init__()
+    def __init__(self, **options):
+        super().__init__(**options)
         self.net = torch.nn.Sequential(torch.nn.Linear(2, 6), torch.nn.Tanh(), torch.nn.Linear(6, 3))
 
     def forward(self, x):
@@ -150,6 +161,35 @@ DRIFTS = {
     "own_strategy": lambda: UsersGP(strategy=UsersStrategy),
     "own_call": WarpedGP,
     "point_mass": lambda: UsersGP(distribution=gv.DeltaVariationalDistribution),
+}
+
+
+class GammaLikelihood(gpytorch.likelihoods.Likelihood):
+    """Positive values whose log mean is the emission's output."""
+
+    def __init__(self):
+        super().__init__()
+        self.log_shape = torch.nn.Parameter(torch.tensor(3.0))
+
+    def forward(self, function_samples):
+        return Gamma(self.log_shape.exp(), (self.log_shape - function_samples).exp())
+
+
+def counts(values):
+    return (2 * values.exp()).round()
+
+
+# Each likelihood, and how to turn real values into ones that it can produce.
+LIKELIHOODS = {
+    "shared_noise": (GaussianLikelihood, torch.clone),
+    "batch_noise": (lambda: GaussianLikelihood(batch_shape=TWO), torch.clone),
+    "per_channel": (lambda: MultitaskGaussianLikelihood(2), torch.clone),
+    "correlated": (lambda: MultitaskGaussianLikelihood(2, rank=1), torch.clone),
+    "student_t": (StudentTLikelihood, torch.clone),
+    "batch_student_t": (lambda: StudentTLikelihood(batch_shape=TWO), torch.clone),
+    "poisson": (PoissonLikelihood, counts),
+    "bernoulli": (BernoulliLikelihood, lambda values: (values > 0).double()),
+    "gamma": (GammaLikelihood, torch.exp),
 }
 
 

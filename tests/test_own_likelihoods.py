@@ -1,19 +1,17 @@
 """Likelihoods and emissions of the user's choice, with either marginal."""
 
-import gpytorch
 import pytest
 import torch
 from gpytorch.likelihoods import (
     BernoulliLikelihood,
     FixedNoiseGaussianLikelihood,
-    GaussianLikelihood,
     MultitaskGaussianLikelihood,
     StudentTLikelihood,
 )
 from own_parts import (
+    LIKELIHOODS,
     MARGINALS,
     ROTATION,
-    TWO,
     linear_path,
     make_marginal,
     make_model,
@@ -23,40 +21,12 @@ from own_parts import (
     state_of,
     train,
 )
-from torch.distributions import Gamma, MultivariateNormal
+from torch.distributions import MultivariateNormal
 from torch.testing import assert_close
 
 from gpytorch_sde import TimeSeries
+from gpytorch_sde.data.batch import Rows
 from gpytorch_sde.likelihoods import PoissonLikelihood
-
-
-class GammaLikelihood(gpytorch.likelihoods.Likelihood):
-    """Positive values whose log mean is the emission's output."""
-
-    def __init__(self):
-        super().__init__()
-        self.log_shape = torch.nn.Parameter(torch.tensor(3.0))
-
-    def forward(self, function_samples):
-        return Gamma(self.log_shape.exp(), (self.log_shape - function_samples).exp())
-
-
-def counts(values):
-    return (2 * values.exp()).round()
-
-
-# Each likelihood, and how to turn real values into ones that it can produce.
-LIKELIHOODS = {
-    "shared_noise": (GaussianLikelihood, torch.clone),
-    "batch_noise": (lambda: GaussianLikelihood(batch_shape=TWO), torch.clone),
-    "per_channel": (lambda: MultitaskGaussianLikelihood(2), torch.clone),
-    "correlated": (lambda: MultitaskGaussianLikelihood(2, rank=1), torch.clone),
-    "student_t": (StudentTLikelihood, torch.clone),
-    "batch_student_t": (lambda: StudentTLikelihood(batch_shape=TWO), torch.clone),
-    "poisson": (PoissonLikelihood, counts),
-    "bernoulli": (BernoulliLikelihood, lambda values: (values > 0).double()),
-    "gamma": (GammaLikelihood, torch.exp),
-}
 
 
 def gappy(name, rows=12):
@@ -67,11 +37,18 @@ def gappy(name, rows=12):
 
 
 def assert_predicts(model, series):
-    past = model.smooth(series, num_samples=16)
+    past = model.smooth(series, num_samples=64)
     assert torch.equal(past.log_prob(series.values).isfinite(), ~series.values.isnan())
-    future = model.forecast(series, series.times[-1:] + 0.3, num_samples=16, seed=0)
-    assert future.samples.shape == (16, 1, series.obs_dim) and future.samples.isfinite().all()
-    assert (future.quantile(0.1) <= future.quantile(0.9)).all()
+    scores = ((past.mean - series.values) / past.stddev).nan_to_num()
+    assert scores.abs().max() < 4 and scores.square().mean() < 1.5
+    future = model.forecast(series, series.times[-1:] + 0.3, num_samples=1024, seed=0)
+    assert future.samples.shape == (1024, 1, series.obs_dim)
+    assert ((future.samples.mean(0) - future.mean).abs() < 4 * future.stddev / 1024**0.5).all()
+    assert_close(future.samples.std(0), future.stddev, rtol=0.25, atol=0)
+    for level in (0.1, 0.9):  # counts tie with their quantiles
+        limit = future.quantile(level)
+        assert ((future.samples < limit).double().mean(0) < level + 0.04).all()
+        assert ((future.samples <= limit).double().mean(0) > level - 0.04).all()
 
 
 @pytest.mark.parametrize("marginal", MARGINALS)
@@ -79,9 +56,11 @@ def assert_predicts(model, series):
 def test_a_likelihood_trains_and_predicts_with_missing_values(name, marginal):
     series, likelihood = gappy(name), LIKELIHOODS[name][0]()
     before = state_of(likelihood)
-    losses = train(make_model("matern", marginal, likelihood), series, 2)
+    model = make_model("matern", marginal, likelihood)
+    losses = train(model, series, 2)
     assert losses[1] < losses[0]
     assert all(not torch.equal(value, before[key]) for key, value in likelihood.named_parameters())
+    assert_predicts(model, series)
     model = quick_fit(series, likelihood=likelihood, marginal=make_marginal(marginal), max_iterations=1)
     assert model.likelihood is likelihood
     assert_predicts(model, series)
@@ -99,8 +78,8 @@ def test_the_observation_term_is_the_expected_log_density(name):
         terms = MultivariateNormal(draws, own + likelihood.noise * torch.eye(2)).log_prob(values)
     else:
         terms = likelihood.forward(draws.mT).log_prob(values.mT).sum(-2)
-    observations = make_model("matern", likelihood=likelihood).double()._observations()
-    error = observations.expected_log_prob(values, None, mean, covariance) - terms.mean(0)
+    observations = make_model("matern", likelihood=likelihood).double().system().observations
+    error = observations.at(Rows(values)).expected_log_prob(mean.T, covariance.permute(1, 2, 0)) - terms.mean(0)
     assert (error.abs() < 4 * terms.std(0) / len(terms) ** 0.5).all()
 
 

@@ -36,10 +36,19 @@ def record_for(name, rows=12):
 
 
 def assert_predicts(model, series):
+    """The smoothed values follow the data, and a short forecast moves as the model's drift and diffusion say."""
+    step, count = 0.01, 128
     past = model.smooth(series, num_samples=8)
-    future = model.forecast(series, series.times[-1] + torch.tensor([0.1, 0.3]), num_samples=8, seed=0)
-    for result in (past, future):
-        assert result.mean.isfinite().all() and (result.stddev > 0).all()
+    assert (past.mean - series.values).norm() < 0.6 * (series.values - series.values.mean(0)).norm()
+    assert ((past.mean - series.values).abs() < 3 * past.stddev).all()
+    future = model.forecast(series, series.times[-1] + torch.tensor([0, step]), num_samples=count, seed=0)
+    start, end = future.states.unbind(1)
+    assert ((start.mean(0) - past.state_mean[-1]).abs() < 0.1 * past.state_stddev[-1]).all()
+    drift = model.predict_drift(start)
+    spread = (step * model.diffusion.square().sum(-1) + step**2 * drift.variance.mean(0)).sqrt()
+    kicks = (end - start - step * drift.mean) / spread
+    assert kicks.mean(0).abs().max() < 0.03  # the noise cancels in mirrored pairs
+    assert ((kicks.std(0) - 1).abs() < 4 / count**0.5).all()
     return past
 
 
@@ -122,7 +131,8 @@ def test_lmc_has_the_full_trace_against_a_full_diffusion():
         parameter.data += 0.2 * torch.randn_like(parameter)
     precision = torch.linalg.inv(root @ root.mT)
     covariances = torch.stack([model.drift.eval()(row[None]).covariance_matrix for row in x])
-    _, trace = model._system().drift.mean_and_trace(x, x[:, :0], precision)
+    basis = model.system().drift
+    _, trace = basis.mean_and_trace(basis.features(x.T), precision)
     assert_close(trace, (covariances * precision).sum((1, 2)), rtol=1e-3, atol=0)
     assert not torch.allclose(trace, covariances.diagonal(dim1=1, dim2=2) @ precision.diagonal(), rtol=0.05)
 

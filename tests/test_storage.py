@@ -238,7 +238,7 @@ def test_bad_files_get_clear_errors(path, capsys):
         (b"t,y\n0,1\n", "not a saved GPSDE"),
         (model.state_dict(), "not a saved GPSDE"),
         ({**contents, "extra": Unsafe()}, "not a saved GPSDE"),
-        ({**contents, "version": 2}, "version 2.*Upgrade"),
+        ({**contents, "version": 3}, "version 3.*Upgrade"),
         ({**contents, "layout": {"drift": {"drift": {"kind": "future_drift"}}}}, "future_drift.*Upgrade"),
     ):
         path.write_bytes(content) if isinstance(content, bytes) else torch.save(content, path)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import copy
 import math
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import torch
@@ -26,7 +26,15 @@ from .features import (
 from .gp_drift import without_caches
 from .inducing import spread
 from .means import AffineMean
-from .strategies import base_strategy, calls_its_strategy, inducing_points, variational_module, whitening
+from .strategies import (
+    base_strategy,
+    calls_its_strategy,
+    covariance_strategy,
+    inducing_points,
+    prior_at,
+    variational_module,
+    whitening,
+)
 
 POINTS_AT_ONCE = 6144  # so that their features stay in the processor's cache
 
@@ -94,17 +102,18 @@ class DriftBasis:
             self.features, self.distribution = self._opaque(inducing.flatten(0, -2)[:0]), None
         self.weights, self.weight_root = self._read()
 
+    @torch.no_grad()
     def _depends_on_batch(self) -> bool:
         """Whether ``forward`` gives the inducing points another prior beside other inputs, as batch scaling does."""
         points = self.features.inducing.flatten(0, -2)
-        with torch.no_grad():
-            far = self.features.at_inducing_points((points.mean(0) + 3 * (points - points.mean(0))).mT)
-            near = self.features.at_inducing_points()
+        far = self.features.at_inducing_points((points.mean(0) + 3 * (points - points.mean(0))).mT)
+        near = self.features.at_inducing_points()
         return not all(torch.allclose(a, b, atol=1e-3 * float(b.abs().max())) for a, b in zip(far, near, strict=True))
 
     def _opaque(self, anchors: Tensor) -> OpaqueFeatures:
         posterior = base_strategy(self.drift) if calls_its_strategy(self.drift) else self.drift
-        return OpaqueFeatures(posterior, inducing_points(self.drift), len(self.output_mix), anchors.detach())
+        prior = partial(prior_at, self.drift)
+        return OpaqueFeatures(posterior, prior, inducing_points(self.drift), len(self.output_mix), anchors.detach())
 
     def _with(self, features: Features) -> DriftBasis:
         other = copy.copy(self)
@@ -121,7 +130,8 @@ class DriftBasis:
         """This basis, with features also for a strategy that is not understood. The drift must be in eval mode."""
         if not isinstance(self.features, OpaqueFeatures):
             return self
-        points = self.features.inducing.flatten(0, -2)[-self.features.inducing.size(-2) :]
+        inducing = covariance_strategy(self.drift).inducing_points
+        points = inducing.flatten(0, -2)[-inducing.size(-2) :]
         return self._with(self._opaque(points[:: math.ceil(len(points) / _MOST_ANCHORS)]))
 
     @property
@@ -188,10 +198,15 @@ class DriftBasis:
             parameter.data.copy_(value.reshape(parameter.shape))
         self.weights, self.weight_root = self._read()
 
-    def kl_divergence(self) -> Tensor:
-        """KL from q(u) to p(u), summed over outputs. For a point mass it is ``-log p(u)``, as in GPyTorch."""
+    def kl_divergence(self, refresh: bool = True) -> Tensor:
+        """KL from q(u) to p(u), summed over outputs. For a point mass it is ``-log p(u)``, as in GPyTorch.
+
+        :param refresh: A strategy that is not understood keeps p(u) from its last call, and by default is called
+            again. False uses that very p(u), which matters if ``forward`` scales its batch.
+        """
         if isinstance(self.features, OpaqueFeatures):
-            self.features(self.features.inducing.flatten(0, -2)[:1].mT)  # refreshes GPyTorch's caches
+            if refresh:
+                self.features(self.features.inducing.flatten(0, -2)[:1].mT)
             return self.drift.variational_strategy.kl_divergence().sum().double()
         weights, root = self.weights, self.weight_root
         if isinstance(self.distribution, gv.DeltaVariationalDistribution):

@@ -240,14 +240,15 @@ class MeanOnlyFeatures(Features):
 class OpaqueFeatures(Features):
     """The posterior of a strategy that is not understood, in the place of a prior.
 
+    :param prior: The true prior, which tells how far correlations reach.
     :param anchors: ``M x d`` points. The features are those of the posterior's own covariance with them, so standard
         normal weights give it its correlations. With none, it is a mean and a variance, which is all that the bound
         needs and all that GPyTorch computes while it trains.
     """
 
-    def __init__(self, posterior: Process, inducing: Tensor, latents: int, anchors: Tensor) -> None:
+    def __init__(self, posterior: Process, prior: Process, inducing: Tensor, latents: int, anchors: Tensor) -> None:
         super().__init__(posterior, inducing, latents, 0.0)
-        self.anchors, self.size = anchors, len(anchors)
+        self.prior, self.anchors, self.size = prior, anchors, len(anchors)
 
     def _by_latent(self, values: Tensor, output: MultivariateNormal) -> Tensor:
         multitask = isinstance(output, MultitaskMultivariateNormal)
@@ -261,7 +262,7 @@ class OpaqueFeatures(Features):
         return covariance.reshape(-1, *covariance.shape[-2:]).expand(self.latents, -1, -1)
 
     def _prior_covariance(self, points: Tensor) -> Tensor:
-        return self._covariance(self.forward(points.to(self.inducing), prior=True))
+        return self._covariance(self.prior(points.to(self.inducing)))
 
     def _whiten(self, covariance: Tensor) -> Tensor:
         nugget = 1e-6 * covariance.diagonal(dim1=-2, dim2=-1).mean(-1)[:, None, None]

@@ -2,10 +2,13 @@
 
 from __future__ import annotations
 
+import inspect
 from typing import Any, Literal
 
 from gpytorch import variational as gv
+from gpytorch.distributions import MultivariateNormal
 from gpytorch.models import ApproximateGP
+from linear_operator import to_linear_operator
 from torch import Tensor
 
 from .gp_drift import GPDrift
@@ -54,6 +57,31 @@ def inducing_points(drift: ApproximateGP) -> Tensor:
     return base_strategy(drift).inducing_points
 
 
+def covariance_strategy(drift: ApproximateGP) -> Any:
+    """The strategy that decides the posterior covariance, under any that only add to the mean."""
+    strategy = base_strategy(drift)
+    while isinstance(strategy, gv.OrthogonallyDecoupledVariationalStrategy):
+        strategy = strategy.base_variational_strategy
+    return strategy
+
+
+def prior_at(drift: ApproximateGP, x: Tensor) -> MultivariateNormal:
+    """The prior at ``n x d`` inputs. Of a decoupled pair, it is the one that the posterior covariance comes from."""
+    strategy = covariance_strategy(drift)
+    decoupled = isinstance(strategy, gv.BatchDecoupledVariationalStrategy)
+    if strategy is base_strategy(drift) and not decoupled and not calls_its_strategy(drift):
+        arguments = inspect.signature(drift.__call__).parameters.values()
+        if any(argument.name == "prior" or argument.kind is argument.VAR_KEYWORD for argument in arguments):
+            return drift(x, prior=True)
+    prior = drift.forward(x.expand(*strategy.inducing_points.shape[:-2], *x.shape))
+    if not decoupled:
+        return prior
+    pair = strategy.mean_var_batch_dim or -1
+    return MultivariateNormal(
+        prior.mean.select(pair - 1, 1), to_linear_operator(prior.covariance_matrix.select(pair - 2, 1))
+    )
+
+
 def variational_module(drift: ApproximateGP) -> Any:
     """The module that holds q(u), or None if it is not one of GPyTorch's."""
     children = base_strategy(drift).children()
@@ -77,7 +105,7 @@ def whitening(drift: ApproximateGP) -> Whitening | None:
 
 def check_strategy(drift: ApproximateGP) -> None:
     """Refuse a strategy under which the bound would be wrong."""
-    strategy = base_strategy(drift)
+    strategy = covariance_strategy(drift)
     for cls, reason in _REFUSED.items():
         if isinstance(strategy, cls):
             raise ValueError(f"A {type(strategy).__name__} {reason}. Use a VariationalStrategy in the drift.")

@@ -44,7 +44,8 @@ class ObservationModel:
         self.offsets, self.levels, self.copies = offsets, levels, copies
         self.obs_dim, self.state_dim = len(scaling.values.scale), len(scaling.states.scale)
         self.gaussian = is_gaussian(likelihood)
-        self.linear = type(emission) in (torch.nn.Identity, torch.nn.Linear) and not emission._forward_hooks
+        altered = emission._forward_hooks or emission._forward_pre_hooks or "forward" in vars(emission)
+        self.linear = type(emission) in (torch.nn.Identity, torch.nn.Linear) and not altered
         self._user_emission, self._user_likelihood = bool(scaling.user_emission), bool(scaling.user_likelihood)
 
     def _emit(self, states: Tensor) -> Tensor:

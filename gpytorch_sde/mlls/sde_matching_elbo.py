@@ -193,7 +193,7 @@ class SDEMatchingELBO(MarginalLogLikelihood):
         observation = observation + system.reader.log_jacobian(target, batch.censored).sum()
         initial = initial_kl(system, batch, *start).sum()
         scale = self._count_records(batch) / len(batch)
-        parts = scale * observation, scale * initial, scale * dynamics, system.drift.kl_divergence()
+        parts = scale * observation, scale * initial, scale * dynamics, system.drift.kl_divergence(refresh=False)
         return Terms(*(part.to(output.batch.values) for part in parts))
 
     def forward(self, output: LatentPaths, target: Tensor) -> Tensor | tuple[Tensor, ...]:
