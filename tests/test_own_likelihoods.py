@@ -44,7 +44,7 @@ def assert_predicts(model, series):
     future = model.forecast(series, series.times[-1:] + 0.3, num_samples=1024, seed=0)
     assert future.samples.shape == (1024, 1, series.obs_dim)
     assert ((future.samples.mean(0) - future.mean).abs() < 4 * future.stddev / 1024**0.5).all()
-    assert_close(future.samples.std(0), future.stddev, rtol=0.25, atol=0)
+    assert_close(future.samples.std(0), future.stddev, rtol=0.25, atol=1024**-0.5)  # a rare event may not occur
     for level in (0.1, 0.9):  # counts tie with their quantiles
         limit = future.quantile(level)
         assert ((future.samples < limit).double().mean(0) < level + 0.04).all()

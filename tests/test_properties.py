@@ -1,4 +1,4 @@
-"""Over many drifts, strategies and likelihoods, the library equals a slow reference that only calls the user's model."""
+"""Many drifts, strategies and likelihoods, against a slow reference that only calls the user's model."""
 
 import gpytorch
 import numpy as np

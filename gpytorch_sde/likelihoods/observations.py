@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+from contextlib import suppress
 from functools import cached_property
 
 import torch
@@ -17,6 +18,7 @@ from .conditional import Conditional, computes_in_double
 from .gaussian import MaskedNoise, added_noise, is_gaussian, noise_of
 
 _HERMITE_POINTS = 20  # as in GPyTorch
+_REACHES = (1e30, 1e6, 600.0, 70.0, 30.0, 12.0, 4.0)  # short of where exp and sigmoid round off in either type
 
 
 class ObservationModel:
@@ -128,6 +130,26 @@ class ObservationModel:
             limits = values.where(side != 0, values[side != 0][:1] if side.any() else 1.0)
             densities = densities.where(side == 0, conditional.log_tail(limits, side).double())
         return densities
+
+    def _farthest_defined(self, candidates: list[float]) -> Tensor:
+        """The first output that the likelihood takes, standardised (``P``), or else one."""
+        ones = torch.ones_like(self.scaling.values.scale)
+        for candidate in candidates:
+            output = self.scaling.values.to_standard(candidate * ones) if self._user_likelihood else candidate * ones
+            with suppress(torch.linalg.LinAlgError):
+                self.conditional(output[None])
+                return output
+        return ones
+
+    @cached_property
+    def _domain(self) -> tuple[Tensor, Tensor]:
+        low = self._farthest_defined([-reach for reach in _REACHES] + [1e-12])
+        return low, self._farthest_defined([*_REACHES, 1 - 1e-6])
+
+    def log_densities_anywhere(self, rows: Rows, outputs: Tensor) -> Tensor:
+        """:meth:`log_densities` for a search: level beyond where the likelihood is defined, and never NaN."""
+        densities = self.log_densities(rows, outputs.clamp(*self._domain))
+        return densities.nan_to_num(-torch.inf, -torch.inf, -torch.inf)
 
     def snapshot(self) -> ObservationModel:
         """A twin whose likelihood and units no further training reaches."""

@@ -137,7 +137,7 @@ class LikelihoodMixture:
 
     def _log_prob(self, outputs: Tensor, values: Tensor) -> Tensor:
         def log_likelihood(points: Tensor) -> Tensor:
-            return self._observations.log_densities(Rows(values), points)
+            return self._observations.log_densities_anywhere(Rows(values), points)
 
         if not self._observations.independent:
             return log_likelihood(outputs).logsumexp(0) - math.log(len(outputs))

@@ -71,7 +71,7 @@ class Surrogate:
             return rows.censored * variance * hazard / total, variance * hazard * (score + hazard) / total.square()
 
         def log_likelihood(points: Tensor) -> Tensor:
-            return self._true.log_densities(rows, points)
+            return self._true.log_densities_anywhere(rows, points)
 
         def log_prior(points: Tensor) -> Tensor:
             return -0.5 * ((points - mean) / scale).square()
