@@ -79,7 +79,10 @@ class SmoothingMarginal(Marginal):
         tolerance = self.tolerance * (knots.timeline.counts / _LONG_RECORD).clamp_max(1)
         with may_fail("a finer representation of the states"):
             start = settle(system, found.path.resample(knots))
-            return converge(system, start, min(self.max_iterations, _POLISHING_STEPS), tolerance)
+            polished = converge(system, start, min(self.max_iterations, _POLISHING_STEPS), tolerance)
+            if self.max_iterations > _POLISHING_STEPS and polished.last_gain.max() > self.tolerance:
+                return converge(system, polished.path, self.max_iterations - _POLISHING_STEPS, tolerance)
+            return polished
         return found
 
     def _checked(self, found: Inferred) -> GaussMarkov:

@@ -154,13 +154,16 @@ def with_jumps(system: System, estimate: Estimate) -> Estimate:
 
 
 @torch.no_grad()
-def advance(system: System, path: GaussMarkov, size: Tensor, old: tuple[System, Sites], passes: int) -> GaussMarkov:
+def advance(
+    system: System, path: GaussMarkov, size: Tensor, old: tuple[System, Sites], passes: int, once: Tensor | None = None
+) -> GaussMarkov:
     """A damped step toward the posterior of the linearised model, which follows a change of the model in full.
 
     :param size: The step size per record (``B``). At zero, with the model unchanged, the path stays as it is.
     :param old: The model that ``path`` was built for, and its sites at ``path``.
     :param passes: Newton steps for the mean. With a small diffusion the second-order error of one step
         costs more than the step gains, and a second one with the same Hessian removes it.
+    :param once: Records that get only the first pass (``B``).
     """
     knots, (before, previous) = path.knots, old
     damped = bool((size < 1).any())
@@ -169,15 +172,23 @@ def advance(system: System, path: GaussMarkov, size: Tensor, old: tuple[System, 
     estimate = path if system is before else with_jumps(system, path)
     first = sites = previous if system is before else linearize(system, estimate, previous)
     hessian = MeanHessian(system, knots, sites)
-    for index in range(passes):
+    for index in range(1 if once is not None and once.all() else passes):
         if index:
             gradient = previous.gradient + mv(previous.curvature, estimate.node_mean - path.node_mean)
             sites = linearize(system, estimate, previous._replace(gradient=gradient))
         along, at_knots = mean_gradient(system, estimate, sites._replace(jacobian=first.jacobian))
         if pending is not None:
             along, at_knots = along - interval * pending.along, at_knots - knot * pending.at_knots
-        estimate = estimate.moved(hessian.step(MeanGradient(along, at_knots)))
+        step = hessian.step(MeanGradient(along, at_knots))
+        estimate = estimate.moved(step.masked_fill(once[knots.record], 0.0) if index and once is not None else step)
     natural = natural_parameters(sites)
+    if damped and once is not None:
+        jacobian = first.jacobian.where(once[knots.node_record], sites.jacobian)
+        natural = (
+            jacobian,
+            sites.curvature,
+            first.data_precision.where(once[knots.timeline.record], sites.data_precision),
+        )
     if damped:
         node = interval.repeat(len(knots.fractions))
         lagging = zip(natural, (node, node, knot), path.natural, natural_parameters(previous), strict=True)
