@@ -9,6 +9,7 @@ from gpytorch import likelihoods as gl
 from gpytorch import variational as gv
 from gpytorch.distributions import MultitaskMultivariateNormal, MultivariateNormal
 from gpytorch.kernels import RBFKernel, ScaleKernel
+from known_models import double_well, known_model
 from own_parts import ROTATION, TWO, UsersGP, gpytorch_moments, linear_path, normal, points
 from torch.distributions import kl_divergence
 from torch.testing import assert_close
@@ -337,26 +338,57 @@ def with_noise(kind, scale):
     return likelihood
 
 
-@pytest.mark.filterwarnings("error::gpytorch_sde.ConvergenceWarning")
+@pytest.mark.filterwarnings("error:.*has not converged")
 @pytest.mark.parametrize("scale", [0.3, 0.05, 0.003])
 @pytest.mark.parametrize("kind", [gl.GaussianLikelihood, gl.StudentTLikelihood, gl.LaplaceLikelihood])
 def test_smoothing_under_the_true_model_is_no_worse_than_the_data(kind, scale):
-    likelihood, (times, states) = with_noise(kind, scale), linear_path(60, diffusion=0.4)
+    likelihood, (times, states) = with_noise(kind, scale), linear_path(60, diffusion=0.4, seed=1)
     values = likelihood.forward(states).sample()
     result = true_model(likelihood).smooth(TimeSeries(times, values))
     error = result.state_mean - states
-    # Noise far below the diffusion leaves nothing to gain, and the two errors then tie.
-    assert error.norm() < (0.8 if scale > 0.1 else 1.01) * (values - states).norm()
+    # Noise far below the diffusion leaves nothing to gain, and the two errors then tie. Laplace's cost is level between
+    # the two middle points of GPyTorch's quadrature, 0.35 standard deviations to each side, which can add 5 %.
+    tie = 1.05 if kind is gl.LaplaceLikelihood else 1.01
+    assert error.norm() < (0.8 if scale > 0.1 else tie) * (values - states).norm()
     assert 0.7 < (error / result.state_stddev).square().mean().sqrt() < 1.4
 
 
-@pytest.mark.parametrize("name", ["student_t", "laplace", "poisson"])
+@pytest.mark.filterwarnings("error:.*has not converged")
+def test_the_smoother_converges_under_a_likelihood_with_a_kink():
+    """Gaussian data leave residuals at the kinks of the quadrature rule, where the gradient jumps."""
+    times, states = linear_path(60, diffusion=0.4)
+    values = states + 0.05 * normal(60, 2, seed=1)
+    result = true_model(with_noise(gl.LaplaceLikelihood, 0.05)).smooth(TimeSeries(times, values))
+    assert (result.state_mean - states).norm() < (values - states).norm()
+
+
+@pytest.mark.filterwarnings("error:.*has not converged")
+def test_the_smoother_stays_in_a_well_over_a_long_gap():
+    times = torch.cat([0.25 * torch.arange(10), 12.25 + 0.25 * torch.arange(10)])
+    series = TimeSeries(times, 1 + 0.15 * torch.randn(20))
+    middle = known_model(double_well, 1, diffusion=0.7).smooth(series, [7.0], num_samples=2)
+    assert 0.6 < middle.state_mean.item() < 1 and middle.state_stddev.item() > 0.25
+
+
+@pytest.mark.filterwarnings("error:.*has not converged")
+def test_the_bound_converges_on_a_record_that_starts_on_the_barrier():
+    model, batch = known_model(double_well, 1, diffusion=0.7), collate(TimeSeries([0, 0.1, 7], [0.1, 0.2, 1.0]))
+    mll = SDEMatchingELBO(model.likelihood, model, 1, num_records=1)
+    found = mll(model(batch), batch.values)
+    model.marginal = SmoothingMarginal(max_iterations=100, tolerance=1e-5)
+    assert_close(found, mll(model(batch), batch.values), rtol=0, atol=0.02)
+
+
+@pytest.mark.parametrize("name", ["student_t", "laplace", "poisson", "gamma"])
 def test_scores_are_right_where_the_likelihood_is_narrow_beside_the_forecast(name):
     level, decay = 9.0, -torch.ones(1, 1, dtype=torch.float64)
     states = level + torch.tensor([0.0, -2.0, -0.5, 1.0, 2.0], dtype=torch.float64)[:, None]
     expected = torch.distributions.Normal(level, 1.0).log_prob(states)
     if name == "poisson":  # a count is then nearly the exponential of the state
         likelihood, values, expected = LIKELIHOODS[name][0](), states.exp().round(), expected - states
+    elif name == "gamma":  # whose rate overflows far from the values
+        likelihood, values, expected = LIKELIHOODS[name][0](), states.exp(), expected - states
+        likelihood.log_shape.data.fill_(10.0)
     else:
         likelihood, values = with_noise(LIKELIHOODS[name][0], 1e-3), states
     result = true_model(likelihood, decay, level, 2**0.5).simulate([level], 5 * np.arange(5), num_samples=4096, seed=0)
