@@ -30,6 +30,7 @@ from torch.testing import assert_close
 
 from gpytorch_sde import GPSDE, GPDrift, SmoothingMarginal, TimeAwareMarginal, TimeSeries
 from gpytorch_sde.likelihoods import PoissonLikelihood
+from gpytorch_sde.models.form import Candidate, Candidates, Component, Form
 
 FIXTURES = Path(__file__).parent / "fixtures"
 BINARY = TimeSeries([0.0, 0.3, 0.5], [[0, 1], [1, 1], [1, 0]])
@@ -49,7 +50,16 @@ def assert_same_model(loaded, model, series):
     assert_same_state(loaded, state_of(model))
     frozen = [{name: p.requires_grad for name, p in m.named_parameters()} for m in (loaded, model)]
     assert frozen[0] == frozen[1] and not loaded.training
-    for name in ("interpolation", "value_names", "control_names", "clock_time", "history", "stop_reason"):
+    for name in (
+        "interpolation",
+        "value_names",
+        "control_names",
+        "clock_time",
+        "history",
+        "stop_reason",
+        "form",
+        "candidates",
+    ):
         assert getattr(loaded, name) == getattr(model, name)
     assert torch.equal(forecast(loaded, series), forecast(model, series))
     assert_close(loss_of(loaded, series), loss_of(model, series))  # which holds the priors
@@ -109,6 +119,7 @@ BUILT_IN = {
     ),
     "correlated": lambda: make_model(drift_with(), likelihood=likelihoods.MultitaskGaussianLikelihood(2, 1)),
     "student_t": lambda: make_model(drift_with(), likelihood=likelihoods.StudentTLikelihood(TWO)),
+    "laplace": lambda: make_model(drift_with(), likelihood=likelihoods.LaplaceLikelihood(TWO)),
     "bernoulli": lambda: make_model(drift_with(), likelihood=likelihoods.BernoulliLikelihood()),
     "poisson": lambda: make_model(drift_with(), likelihood=PoissonLikelihood()).double(),
     "narrowed": lambda: make_model(GPDrift(points().double())).float(),
@@ -272,8 +283,89 @@ def test_files_of_format_1_stay_readable(name):
     model = GPSDE.load(FIXTURES / f"format_1_{name}.pt")
     expected = json.loads((FIXTURES / "format_1.json").read_text())
     series = TimeSeries(**expected["series"])
-    drift, past = model.predict_drift(expected["states"], [0.5]), model.smooth(series)
+    drift, past = model.predict_drift(expected["states"], [0.5]), model.smooth(series, refine=False)
     for key, value in (("drift", drift), ("smooth", past)):
         for moment in ("mean", "stddev"):
             saved = torch.tensor(expected[name][key][moment], dtype=torch.float64)
             assert_close(getattr(value, moment), saved, rtol=1e-3, atol=1e-4)
+
+
+@pytest.mark.parametrize("name", ["smoothing", "time_aware", "hidden", "student_t", "poisson"])
+def test_files_of_format_1_open_whole_and_give_the_answers_of_their_time(name, path):
+    """The answers are those of the version that wrote the files, with 20,000 paths. Never write them anew."""
+    file, count = FIXTURES / f"format_1_{name}.pt", 1024
+    saved, model = torch.load(file, weights_only=True), GPSDE.load(file)
+    assert saved["version"] == 1
+    assert_same_state(model, saved["state"])
+    assert [key for key, value in model.named_parameters() if not value.requires_grad] == saved["frozen"]
+    assert {key: getattr(model, key) for key in saved["settings"]} == saved["settings"]
+    model.save(path)
+    model = GPSDE.load(path)
+    assert_same_state(model, saved["state"])
+
+    expected = json.loads((FIXTURES / "format_1_answers.json").read_text())[name]
+    series, controls = TimeSeries(**expected["series"]), [[0.5], [0.5]] if model.control_dim else None
+    future = model.forecast(series, expected["times"], controls, num_samples=count, seed=0, refine=False)
+    for key, found, tolerance in (
+        ("drift", model.predict_drift(expected["states"], controls), 1e-3),
+        ("smooth", model.smooth(series, refine=False, num_samples=4 * count), 0.02),
+        ("forecast_states", torch.distributions.Normal(future.state_mean, future.state_stddev), 0.1),
+    ):
+        mean, stddev = (torch.tensor(expected[key][moment]) for moment in ("mean", "stddev"))
+        assert ((found.mean - mean) / stddev).abs().max() < tolerance, key
+        assert (found.stddev / stddev - 1).abs().max() < tolerance, key
+
+
+NAN = float("nan")
+# The options, and the number of inputs that the drift reads besides two states and a control.
+EXTENSIONS = {
+    "transform": ({"transform": ["log", "learn"]}, 0),
+    "impulse_gain": ({"impulse_gain": [[1.0, NAN], [0.0, 0.5]]}, 0),
+    "feedthrough": ({"feedthrough": [[0.5], [NAN]]}, 0),
+    "delay": ({"delay": 0.25}, 0),
+    "periods": ({"periods": [2.0, 0.7], "harmonics": 2}, 4),
+    "periods_of_the_output": ({"periods": 2.0, "control_dim": 1}, 0),
+    "elapsed_time": ({"elapsed_time": True}, 1),
+    "record_effects": ({"record_effects": 1}, 1),
+    "record_effects_on_the_output": ({"record_effects": 2, "control_dim": 1}, 0),
+}
+
+
+@pytest.mark.parametrize("name", EXTENSIONS)
+def test_each_extension_loads_alone_and_into_a_blank_model(name, path):
+    options, further = EXTENSIONS[name]
+    raw, impulses = spiral(4, controls=True), {}
+    if name == "impulse_gain":
+        impulses = {"impulses": [[1.0, 2.0]], "impulse_times": [0.4], "impulse_names": ["bolus", "pill"]}
+    series = TimeSeries(raw.times, raw.values.exp(), raw.controls, **impulses)
+    inducing = torch.randn(4, 3 + further, dtype=torch.float64)
+    model = shaken(make_model(GPDrift(inducing, 2), **options))
+    model.impulse_names = series.impulse_names
+    if name == "transform":
+        model.extensions.transform.place(series.values)
+    if name == "elapsed_time":
+        model.extensions.layout.elapsed.set(torch.tensor([0.4]), torch.tensor([3.0]))
+    model.save(path)
+    loaded = GPSDE.load(path)
+    assert_same_model(loaded, model, series)
+    assert loaded.impulse_names == model.impulse_names
+    filled = GPSDE.load(path, into=make_model(GPDrift(torch.zeros_like(inducing), 2)))
+    assert_same_state(filled, state_of(model))
+    assert filled.extensions.arguments() == model.extensions.arguments()
+    assert torch.equal(forecast(filled, series), forecast(model, series))
+
+
+def test_the_form_the_candidates_and_periods_of_the_calendar_are_kept(path):
+    model = make_model(drift_with(), periods=["year", "day"])
+    model.form = Form(1, (Component("season", 3), Component("level")), True, ("log", None), (0.5,), noise="shared")
+    model.candidates = Candidates(
+        [
+            Candidate(model.form, 2, np.float64(-3.5), 0.25, True, "best"),
+            Candidate(Form(2), 2, -9.0, None, False, "worse"),
+        ]
+    )
+    model.save(path)
+    loaded = GPSDE.load(path)
+    assert (loaded.form, loaded.candidates) == (model.form, model.candidates)
+    assert repr(loaded.candidates) == repr(model.candidates)
+    assert loaded.extensions.layout.periods == model.extensions.layout.periods
