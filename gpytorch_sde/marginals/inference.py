@@ -131,17 +131,21 @@ def refine(system: System, path: GaussMarkov, most: int = _MAX_PIECES, budget: f
 
 
 @torch.no_grad()
-def converge(system: System, path: GaussMarkov, iterations: int, tolerance: Tensor | float) -> Inferred:
+def converge(
+    system: System, path: GaussMarkov, iterations: int, tolerance: Tensor | float, only: Tensor | None = None
+) -> Inferred:
     """Improve every record until a step gains less than ``tolerance`` per knot.
 
     Each record has its own step size, so its result does not depend on the others in the batch.
+
+    :param only: The records to improve (``B``), if not all.
     """
     costs, sites = score(system, path)
     if not costs.total.isfinite().all():
         raise torch.linalg.LinAlgError("The bound is not finite at the states that the smoother starts from.")
     counts = path.knots.timeline.counts
     cost, slack = costs.total, tolerance * counts
-    size, last_gain = torch.ones_like(cost), torch.zeros_like(cost)
+    size, last_gain = torch.ones_like(cost) if only is None else only.to(cost), torch.zeros_like(cost)
     for _ in range(iterations):
         while True:
             gain = torch.full_like(cost, -torch.inf)

@@ -80,8 +80,9 @@ class SmoothingMarginal(Marginal):
         with may_fail("a finer representation of the states"):
             start = settle(system, found.path.resample(knots))
             polished = converge(system, start, min(self.max_iterations, _POLISHING_STEPS), tolerance)
-            if self.max_iterations > _POLISHING_STEPS and polished.last_gain.max() > self.tolerance:
-                return converge(system, polished.path, self.max_iterations - _POLISHING_STEPS, tolerance)
+            unfinished = polished.last_gain > self.tolerance
+            if self.max_iterations > _POLISHING_STEPS and unfinished.any():
+                return converge(system, polished.path, self.max_iterations - _POLISHING_STEPS, tolerance, unfinished)
             return polished
         return found
 
