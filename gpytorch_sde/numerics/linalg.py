@@ -98,7 +98,8 @@ class _SymmetricRoot(torch.autograd.Function):
 
     @staticmethod
     def backward(ctx: Any, gradient: Tensor) -> Tensor:
-        return _Lyapunov._solve(*ctx.saved_tensors, symmetrize(gradient))
+        values, vectors = ctx.saved_tensors
+        return _Lyapunov._solve(values, vectors, symmetrize(gradient))
 
 
 def symmetric_root(matrix: Tensor) -> Tensor:

@@ -56,8 +56,9 @@ def riccati(flow: Tensor, noise: Tensor, information: Tensor) -> Tensor:
     Two such steps compose to one of the same form (Särkkä and García-Fernández 2021). No noise is inverted, so
     it may be singular.
     """
-    parts = (to_batch(part).contiguous() for part in (flow, noise, information))
-    return from_batch(_riccati(*parts, torch.eye(len(flow), dtype=flow.dtype, device=flow.device))).contiguous()
+    flows, noises, informations = (to_batch(part).contiguous() for part in (flow, noise, information))
+    unit = torch.eye(len(flow), dtype=flow.dtype, device=flow.device)
+    return from_batch(_riccati(flows, noises, informations, unit)).contiguous()
 
 
 def _riccati(flow: Tensor, noise: Tensor, information: Tensor, unit: Tensor) -> Tensor:
