@@ -40,13 +40,13 @@ def assert_predicts(model, series):
     step, count = 0.01, 128
     past = model.smooth(series, num_samples=8)
     assert (past.mean - series.values).norm() < 0.6 * (series.values - series.values.mean(0)).norm()
-    assert ((past.mean - series.values).abs() < 3 * past.stddev).all()
+    assert ((past.mean - series.values).abs() < 4 * past.stddev).all()  # one of 40 passes 3 in a tenth of records
     future = model.forecast(series, series.times[-1] + series.times.new_tensor([0, step]), num_samples=count, seed=0)
     start, end = future.states.unbind(1)
     assert ((start.mean(0) - past.state_mean[-1]).abs() < 0.1 * past.state_stddev[-1]).all()
     drift = model.predict_drift(start)
     spread = (step * model.diffusion.square().sum(-1) + step**2 * drift.variance.mean(0)).sqrt()
-    kicks = (end - start - step * drift.mean) / spread
+    kicks = (end - start - step * (drift.mean + model.predict_drift(end).mean) / 2) / spread
     assert kicks.mean(0).abs().max() < 0.03  # the noise cancels in mirrored pairs
     assert ((kicks.std(0) - 1).abs() < 4 / count**0.5).all()
     return past
