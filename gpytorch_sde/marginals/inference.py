@@ -22,7 +22,8 @@ ORDER = Order(degree=3, nodes=3, resolution=1.5)  # of sixth order at the knots,
 _MAX_PIECES = 4096
 _SLACK = 0.2  # so that a small change of the dynamics does not split the knots again
 _WORTH_COARSENING = 0.75
-_SMALLEST_STEP = 0.01
+_SMALLEST_STEP = 5e-4
+_SHORT_STEP = 0.2  # The second pass is not damped, so it can spoil a step however short that is.
 _HALVINGS = 8
 
 
@@ -130,22 +131,26 @@ def refine(system: System, path: GaussMarkov, most: int = _MAX_PIECES, budget: f
 
 
 @torch.no_grad()
-def converge(system: System, path: GaussMarkov, iterations: int, tolerance: Tensor | float) -> Inferred:
+def converge(
+    system: System, path: GaussMarkov, iterations: int, tolerance: Tensor | float, only: Tensor | None = None
+) -> Inferred:
     """Improve every record until a step gains less than ``tolerance`` per knot.
 
     Each record has its own step size, so its result does not depend on the others in the batch.
+
+    :param only: The records to improve (``B``), if not all.
     """
     costs, sites = score(system, path)
     if not costs.total.isfinite().all():
         raise torch.linalg.LinAlgError("The bound is not finite at the states that the smoother starts from.")
     counts = path.knots.timeline.counts
     cost, slack = costs.total, tolerance * counts
-    size, last_gain = torch.ones_like(cost), torch.zeros_like(cost)
+    size, last_gain = torch.ones_like(cost) if only is None else only.to(cost), torch.zeros_like(cost)
     for _ in range(iterations):
         while True:
             gain = torch.full_like(cost, -torch.inf)
             with may_fail("a step of the smoother"):
-                trial = advance(system, path, size, (system, sites), passes=2)
+                trial = advance(system, path, size, (system, sites), passes=2, once=size < _SHORT_STEP)
                 costs, trial_sites = score(system, trial)
                 gain = (cost - costs.total).nan_to_num(-torch.inf, -torch.inf, -torch.inf)
             last_gain = (gain.abs() / counts).where(size > 0, last_gain)

@@ -79,7 +79,11 @@ class SmoothingMarginal(Marginal):
         tolerance = self.tolerance * (knots.timeline.counts / _LONG_RECORD).clamp_max(1)
         with may_fail("a finer representation of the states"):
             start = settle(system, found.path.resample(knots))
-            return converge(system, start, min(self.max_iterations, _POLISHING_STEPS), tolerance)
+            polished = converge(system, start, min(self.max_iterations, _POLISHING_STEPS), tolerance)
+            unfinished = polished.last_gain > self.tolerance
+            if self.max_iterations > _POLISHING_STEPS and unfinished.any():
+                return converge(system, polished.path, self.max_iterations - _POLISHING_STEPS, tolerance, unfinished)
+            return polished
         return found
 
     def _checked(self, found: Inferred) -> GaussMarkov:
