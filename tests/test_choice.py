@@ -23,7 +23,9 @@ def test_auto_finds_a_hidden_velocity_and_tells_why():
 def test_auto_spends_one_state_on_a_relaxation():
     rng = np.random.default_rng(0)
     times = uneven_times(250, rng)
-    assert str(fit(TimeSeries(times, rng.normal(relaxation(times, 0.3, 1.0, rng), 0.3)), "auto").form) == "1 state, affine"
+    assert (
+        str(fit(TimeSeries(times, rng.normal(relaxation(times, 0.3, 1.0, rng), 0.3)), "auto").form) == "1 state, affine"
+    )
 
 
 def test_auto_follows_growth_with_a_cycle_of_unknown_period():

@@ -32,7 +32,9 @@ def test_a_hand_built_model_is_started_in_the_datas_units_with_its_hidden_state(
     assert torch.equal(torch.get_rng_state(), random)
     assert rms(model.smooth(records[0], refine=False).mean[:, 0] - positions[0]) < 3.0
     futures = model.forecast([record[:12] for record in records], [record.times[12:] for record in records], seed=0)
-    assert rms(torch.stack([future.mean[:, 0] for future in futures]) - positions[:, 12:]) < 0.5 * positions[:, 12:].std()
+    assert (
+        rms(torch.stack([future.mean[:, 0] for future in futures]) - positions[:, 12:]) < 0.5 * positions[:, 12:].std()
+    )
     assert torch.isfinite(torch.tensor(train(model, records[0], 2))).all()
 
 

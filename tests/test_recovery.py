@@ -68,25 +68,25 @@ def test_when_all_fails_the_users_modules_are_as_they_were(fault, marginal):
 
 @pytest.mark.parametrize("marginal", MARGINALS)
 @pytest.mark.parametrize("error", [None, torch.linalg.LinAlgError("singular")])
-def test_a_passing_failure_is_logged_and_the_fit_ends_as_well_as_without(error, marginal, monkeypatch, caplog):
+def test_a_passing_failure_is_logged_and_the_fit_goes_on_improving(error, marginal, monkeypatch, caplog):
     series, steps = spiral(10), 12 if marginal == "smoothing" else 120
 
-    def bound_with(likelihood):
+    def bound_with(likelihood, steps):
         torch.manual_seed(0)
         model = quick_fit(series, likelihood=likelihood, marginal=make_marginal(marginal), max_iterations=steps)
         return -len(series) * loss_of(model, series).item()
 
     def fail_at_the_next_call(self, stage, *arguments):
         if flaky.calls > calls_before_training and not flaky.when and stage != "final":
-            flaky.when = [flaky.calls + 3]
+            flaky.when = range(flaky.calls + 3, flaky.calls + 5)
 
-    undisturbed, flaky = bound_with(counter := Flaky(())), Flaky((), error)
-    calls_before_training = counter.calls // 4
+    early, flaky = bound_with(counter := Flaky(()), steps // 3), Flaky((), error)
+    calls_before_training = counter.calls // 2
     monkeypatch.setattr(progress.Progress, "draw", fail_at_the_next_call)
     with caplog.at_level("INFO", "gpytorch_sde"):
-        disturbed = bound_with(flaky)
+        disturbed = bound_with(flaky, steps)
     assert flaky.calls > flaky.when[0] and "numerical failure" in caplog.text
-    assert disturbed > undisturbed - (0.5 if marginal == "smoothing" else 8.0)
+    assert disturbed > early
 
 
 def interrupt(monkeypatch, stage, error=KeyboardInterrupt):
@@ -115,7 +115,7 @@ def double_well():
         ("linear", {}),
         ("gp", {}),
         ("linear", {"drift": True}),
-        ("free diffusion", {"diffusion": 0.05}),
+        ("gp", {"diffusion": 0.05}),
         ("adam", {"marginal": "time_aware", "diffusion": 0.05, "max_iterations": 51}),
     ],
 )

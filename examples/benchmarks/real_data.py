@@ -8,7 +8,16 @@ from typing import Any
 import numpy as np
 from baselines import fit_compartments
 from common import append_result, hardware, make_parser, parse_args, print_table, scores
-from datasets import Experiments, Subject, load_mocap, load_ngrip, load_phenobarb, load_remifentanil, load_silverbox, load_tanks
+from datasets import (
+    Experiments,
+    Subject,
+    load_mocap,
+    load_ngrip,
+    load_phenobarb,
+    load_remifentanil,
+    load_silverbox,
+    load_tanks,
+)
 from one_compartment import fit_one_compartment
 
 from gpytorch_sde import GPSDE, TimeSeries, fit_gpsde, fixed_points, score
@@ -95,7 +104,10 @@ def phenobarb(_: Path) -> Rows:
     """Each concentration of the held-out infants from the earlier ones and the doses, without covariates."""
     data = load_phenobarb()
     train, test = (
-        [TimeSeries(infant.times, infant.conc, impulses=infant.doses, impulse_times=infant.dose_times) for infant in part]
+        [
+            TimeSeries(infant.times, infant.conc, impulses=infant.doses, impulse_times=infant.dose_times)
+            for infant in part
+        ]
         for part in data
     )
     model, seconds = timed_fit(train, state_dim="auto")

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator
 from dataclasses import replace
+from itertools import islice
 
 import torch
 
@@ -146,7 +147,8 @@ class AffineFitter:
         model, found, failure = self.build(form), [], None
         fresh, least = snapshot(model), 2 if states_are_hidden(model) else 1
         least = least if model.system().observations.linear else _STARTS_FOR_A_NONLINEAR_EMISSION
-        for start in free_starts(model, *self.grid(model), self.generator):
+        starts = free_starts(model, *self.grid(model), self.generator)
+        for start in starts if self.goal == -math.inf else islice(starts, least):
             model.load_state_dict(fresh)
             try:
                 with torch.no_grad():

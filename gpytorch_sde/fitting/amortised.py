@@ -49,7 +49,7 @@ def fit_amortised(
     """Start a model from an affine fit unless one is given, train it with Adam, and calibrate its drift."""
     steps, teacher = steps or _STEPS, None
     if model is None:
-        builder = Builder(records, given)
+        builder = Builder(records, given).check()
         start, teacher = affine_start(builder, Problem(subsets(records)[0], progress, _STEPS), generator)
         model = start.model
         if given.diffusion is not None:

@@ -84,6 +84,13 @@ class Builder:
         self.impulse_dim = max(record.impulse_dim for record in records)
         self._value_units: dict[tuple[str | None, ...], tuple[Tensor, Tensor, Tensor | None]] = {}
 
+    def check(self) -> Builder:
+        """Refuse parts that do not suit each other or the records, before anything is fitted."""
+        model = self.build(self.given.form(self.records))
+        if self.given.diffusion is not None:
+            self.given_diffusion(model)
+        return self
+
     @cached_property
     def in_data_units(self) -> bool:
         return adds_noise(self.given.likelihood, self.survey.values)

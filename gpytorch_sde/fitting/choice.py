@@ -66,7 +66,9 @@ class Contest:
         """A candidate's score at the horizon, which is infinite if it cannot be had."""
         if fit not in self._scores and self._lookahead.origins:
             with may_fail(f"the forecasts of {fit.form}"):
-                self._scores[fit] = self._lookahead.score((fit if fit.form.gp else without_gp(self.problem, fit)).open())
+                self._scores[fit] = self._lookahead.score(
+                    (fit if fit.form.gp else without_gp(self.problem, fit)).open()
+                )
         return self._scores[fit].error if fit in self._scores else torch.inf
 
     def _with_other_noise(self) -> Fit | None:
@@ -113,7 +115,9 @@ class Contest:
             return kept
         if self.coarse is not None and self.coarse is not kept:
             rivals.append(self.coarse)
-            if not describes_the_errors(self.fitter, kept) and _CLEARLY_BETTER * self.error(self.coarse) < self.error(kept):
+            if not describes_the_errors(self.fitter, kept) and _CLEARLY_BETTER * self.error(self.coarse) < self.error(
+                kept
+            ):
                 kept = self.coarse
                 self._reason = "it forecasts about as well as the leader in evidence, whose own errors refute that one"
         parent = self.affine[0]

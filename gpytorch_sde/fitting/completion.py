@@ -5,18 +5,34 @@ from __future__ import annotations
 from ..numerics.failures import may_fail
 from .affine_fits import AffineFitter
 from .build import Builder
-from .gp_fits import GP_PRICE, placed, screened, train_gp, with_given_diffusion, with_given_mean, with_given_parts, without_gp
+from .gp_fits import (
+    GP_PRICE,
+    placed,
+    screened,
+    train_gp,
+    with_given_diffusion,
+    with_given_mean,
+    with_given_parts,
+    without_gp,
+)
 from .problem import Fit, Problem
 from .runs import affine_paths, run_bound
 
+_ADOPTING_STEPS = 20
 _PARENTS = 3  # affine forms whose GP is screened
-_MOST_GP_STATES = 6
+_MOST_GP_STATES = 4  # with their record effects, where the number of states is open
 
 
 def gp_parents(affine: list[Fit]) -> list[Fit]:
     """The best candidate of each size that has free states alone. A GP would follow a trend only as far as it has seen."""
-    free = [fit for fit in affine if not fit.form.components and (len(affine) == 1 or fit.form.free <= _MOST_GP_STATES)]
-    by_size = {}
+    plain = [fit for fit in affine if not fit.form.components]
+    most = max(
+        _MOST_GP_STATES,
+        min((fit.form.free + fit.form.record_effects for fit in plain), default=0),
+        affine[0].model.obs_dim,
+    )
+    free = [fit for fit in plain if fit.form.free + fit.form.record_effects <= most]
+    by_size: dict[int, Fit] = {}
     for fit in free:
         by_size.setdefault(fit.form.free, fit)
     if not free:
@@ -52,7 +68,16 @@ def completed(fitter: AffineFitter, affine: list[Fit]) -> list[Fit]:
 def _adopted(builder: Builder, problem: Problem, stand_in: Fit) -> Fit:
     """An affine candidate under the user's likelihood, or with censored values taken as such."""
     start = with_given_parts(builder, stand_in)
-    return problem.keep(run_bound(problem, start, affine_paths(problem, start.open()), "linear", mean_only=True))
+    return problem.keep(
+        run_bound(
+            problem,
+            start,
+            affine_paths(problem, start.open()),
+            "linear",
+            max(problem.iterations, _ADOPTING_STEPS),
+            mean_only=True,
+        )
+    )
 
 
 def with_gps(problem: Problem, parents: list[Fit], to_beat: float, to_the_end: bool) -> list[Fit]:

@@ -42,7 +42,7 @@ class Course:
     def fit(self, given: Given, generator: torch.Generator) -> GPSDE:
         """Build a model and fit it."""
         first, whole = self.problems[0], self.problems[-1]
-        fitter = AffineFitter(Builder(self.records, given), first, generator)
+        fitter = AffineFitter(Builder(self.records, given).check(), first, generator)
         try:
             contest = Contest(fitter, FormSearch(fitter).run())
             fit = winner = contest.winner()

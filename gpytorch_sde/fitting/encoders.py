@@ -64,7 +64,10 @@ class Windows:
 
 def install(model: GPSDE, marginal: Marginal) -> None:
     """Give a marginal to a model whose units have been set."""
-    parts = {"impulses": model.extensions.impulse_gain is not None, "record effects": model.extensions.record_effects > 0}
+    parts = {
+        "impulses": model.extensions.impulse_gain is not None,
+        "record effects": model.extensions.record_effects > 0,
+    }
     check_marginal(marginal, model.likelihood, model.state_dim, parts)
     if marginal.obs_dim not in (None, model.obs_dim):
         raise ValueError(f"The marginal reads {marginal.obs_dim} channels, but the records have {model.obs_dim}.")

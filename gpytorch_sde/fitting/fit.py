@@ -93,7 +93,7 @@ def fit_gpsde(
     :param marginal: ``"smoothing"`` (the default), ``"time_aware"`` for the paper's method, or a marginal.
     :param model: Go on training this model, in place and in its units and form, instead of building one. One that
         has converged on these very records is left as it is.
-    :param max_iterations: The most steps of one run of the optimiser on the bound: 60 for the smoother, and 3,000 of
+    :param max_iterations: The most steps of one run after the affine fits: 60 for the smoother, and 3,000 of
         Adam for other marginals.
     :param checkpoint: A file to save the model to every half minute. Resume with ``model=GPSDE.load(file)``.
     :param seed: The same seed gives the same model. The global random state is left alone.

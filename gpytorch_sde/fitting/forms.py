@@ -24,8 +24,9 @@ _MOST_EFFECTS = 2
 _MOST_CONTROLS = 8  # that are tried without, in one round
 _VALUES_PER_STATE = 8  # the fewest
 _HARMONICS = (1, 2, 3, 4, 6)
-_ROUNDS = 8
-_WORTH_A_ROUND = 1.0  # nats
+_ROUNDS = 14
+# In nats: a gain after which its neighbours are tried, and one after which they are tried at once.
+_WORTH_A_ROUND, _DECISIVE = 1.0, 10.0
 
 
 class FormSearch:
@@ -57,12 +58,30 @@ class FormSearch:
             return
         self._tried.add(form)
         if self.fits:
-            smaller = dim <= self.best.model.state_dim and (form.free, form.components) != (self.best.form.free, self.best.form.components)
-            self.fitter.goal = self.best.bound - self.best.occam * (0.7 if smaller else 0.2)
+            self.fitter.goal = self._goal(form)
         with may_fail(f"the form {form}"):
             fit = make()
             if fit.form not in self.fits or fit.evidence > self.fits[fit.form].evidence:
                 self.fits[fit.form] = fit
+
+    def _goal(self, form: Form) -> float:
+        """The least log-likelihood with which a form may have the highest evidence, by what it can save in Occam's factor."""
+        best = self.best
+        if (form.free, form.components) == (best.form.free, best.form.components):
+            return best.bound - 0.2 * best.occam
+        if form.free > best.form.free and form.components == best.form.components:
+            return best.bound
+        return best.bound - (0.7 if form.state_dim(self.channels) <= best.model.state_dim else 0.2) * best.occam
+
+    def _is_hopeless(self, transform: tuple[str | None, ...]) -> bool:
+        """Whether some form has done far worse with this transform than with the best one's."""
+        kept = self.best.form.transform
+        pairs = (
+            (fit, self.fits.get(replace(form, transform=kept)))
+            for form, fit in self.fits.items()
+            if form.transform == transform
+        )
+        return any(other is not None and other.evidence > fit.evidence + 3 * _DECISIVE for fit, other in pairs)
 
     def run(self) -> list[Fit]:
         """All candidates, in order of evidence."""
@@ -86,6 +105,8 @@ class FormSearch:
             parent = self.best
             for proposal in self._neighbours(parent):
                 self._try(*proposal)
+                if self.best.evidence > parent.evidence + _DECISIVE:
+                    break
             if self.best.evidence < parent.evidence + _WORTH_A_ROUND:
                 break
         if self.fitter.goal > -math.inf:
@@ -142,7 +163,9 @@ class FormSearch:
         if parent.model.control_dim > 1 and self.fitter.final:
             # A chance gain into a lightly damped mode would ring through every forecast.
             active = [control for control in range(parent.model.control_dim) if control not in form.idle_controls]
-            changes += [{"idle_controls": tuple(sorted((*form.idle_controls, control)))} for control in active[:_MOST_CONTROLS]]
+            changes += [
+                {"idle_controls": tuple(sorted((*form.idle_controls, control)))} for control in active[:_MOST_CONTROLS]
+            ]
         if self.given.auto:
             changes += self._options(parent)
         for change in changes:
@@ -168,7 +191,9 @@ class FormSearch:
     def _options(self, parent: Fit) -> list[dict]:
         """Changes that leave the states as they are."""
         form, given, several = parent.form, self.given, self.fitter.problem.several
-        changes: list[dict] = [{"transform": transform} for transform in self._transforms()]
+        changes: list[dict] = [
+            {"transform": transform} for transform in self._transforms() if not self._is_hopeless(transform)
+        ]
         if given.feedthrough is None and parent.model.control_dim:
             changes.append({"feedthrough": not form.feedthrough})
         if several and given.elapsed_time is None and self.fitter.builder.given.drift is None:
@@ -192,7 +217,8 @@ class FormSearch:
 
         kinds = [component.kind for component in form.components]
         others = tuple(component for component in form.components if component.kind not in WANDERING)
-        for kind in WANDERING:
+        # Among several records, effects and the elapsed time do what trends would do beside free states.
+        for kind in WANDERING[:1] if fitter.problem.several and form.free else WANDERING:
             child = replace(form, components=(Component(kind), *others))
             yield child, partial(fitter.like, parent, child)
             if form.free and others:
@@ -202,7 +228,8 @@ class FormSearch:
                 (child := replace(form, components=(*form.components, Component("decay")))),
                 partial(fitter.like, parent, child),
             )
-        yield from self._oscillations(parent)
+        if not (fitter.problem.several and (parent.model.control_dim or fitter.builder.impulse_dim)):
+            yield from self._oscillations(parent)
 
     def _oscillations(self, parent: Fit) -> Iterator[Proposal]:
         form, fitter = parent.form, self.fitter

@@ -58,6 +58,7 @@ class Score(NamedTuple):
 def default_horizon(records: Sequence[TimeSeries], time_unit: float) -> float:
     """Far for a response that repeats, as to inputs or from one record to the next, and else a tenth of the record."""
     span = float(torch.tensor([record.end - record.start for record in records]).median())
+    span = max(span, time_unit)
     if len(records) > 1 or records[0].control_dim or records[0].impulse_dim:
         return min(span, _LONGEST * time_unit)
     return min(span / 10, _LONGEST * time_unit / 8)

@@ -66,7 +66,9 @@ def _parts(model: GPSDE) -> Given:
         interpolation=model.interpolation,
         transform=None if extensions.transform is None else list(extensions.transform.kinds),
         impulse_gain=None if gain is None else model.impulse_gain.masked_fill(gain.learned, torch.nan),
-        feedthrough=model.feedthrough.masked_fill(offsets.learned[:, : model.control_dim], torch.nan) if direct else None,  # type: ignore[union-attr]
+        feedthrough=model.feedthrough.masked_fill(offsets.learned[:, : model.control_dim], torch.nan)
+        if direct
+        else None,  # type: ignore[union-attr]
         delay=None if layout.delay is None else layout.delay.tolist(),
         periods=list(layout.periods) or None,
         elapsed_time=layout.elapsed is not None,
@@ -135,7 +137,13 @@ def _trained_start(builder: Builder, problem: Problem, model: GPSDE, generator: 
     if model.diffusion_module.raw_scale.requires_grad:  # It keeps the shape that the user gave it.
         learned, own = start.model.diffusion_module().detach(), model.diffusion_module
         scale = learned.diagonal().sqrt()
-        own.set(torch.linalg.cholesky(learned) if own.raw_lower is not None else scale if len(own.raw_scale) > 1 else scale.mean()[None])
+        own.set(
+            torch.linalg.cholesky(learned)
+            if own.raw_lower is not None
+            else scale
+            if len(own.raw_scale) > 1
+            else scale.mean()[None]
+        )
         start.model.diffusion_module = own
         start = replace(start, state=snapshot(start.model))
     _cover_the_data(problem, start.model, affine_paths(problem, stand_in.open()))

@@ -104,7 +104,12 @@ def take_step(objective: Objective[P], point: P) -> tuple[P | None, float]:
 
 
 def maximize(
-    objective: Objective[P], point: P, iterations: int, tolerance: float, report: Callable[[P], None], goal: float = -math.inf
+    objective: Objective[P],
+    point: P,
+    iterations: int,
+    tolerance: float,
+    report: Callable[[P], None],
+    goal: float = -math.inf,
 ) -> tuple[P, str]:
     """Step until the objective gains less than ``tolerance`` per step. Returns the point and why it stopped there.
 

@@ -241,7 +241,7 @@ class Coordinates:
                 torch.linalg.eigvals(values["weights"][..., : self.dim].nan_to_num()).real.sort(-1).values
                 + self.min_decay
             )
-            tolerated = 0.01 * self.min_decay if self.min_decay else _TOLERATED_GROWTH / self.span
+            tolerated = 0.01 * self.min_decay if self.min_decay else _TOLERATED_GROWTH / max(self.span, 1.0)
             residuals.append(growth.clamp_min(0) / tolerated)
         if self.learns("exponents"):
             residuals.append(exponent_residuals(values["exponents"]).flatten(1))

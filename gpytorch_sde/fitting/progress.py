@@ -3,7 +3,10 @@
 from __future__ import annotations
 
 import time
+from functools import cached_property
 from pathlib import Path
+
+from tqdm import tqdm
 
 from ..models.gpsde import GPSDE
 from ..numerics.progress import progress_bar
@@ -18,9 +21,12 @@ class Progress:
     def __init__(self, show: bool, checkpoint: Path | None) -> None:
         leader = rank_and_size()[0] == 0
         self.checkpoint, self.began, self._saved = checkpoint if leader else None, time.perf_counter(), -float("inf")
-        self._bar = progress_bar(
-            "fit_gpsde", None, show and leader, 0.0, leave=True, bar_format="{desc}: {n} steps in {elapsed}{postfix}"
-        )
+        self._show = show and leader
+
+    @cached_property
+    def _bar(self) -> tqdm:
+        layout = "{desc}: {n} steps in {elapsed}{postfix}"
+        return progress_bar("fit_gpsde", None, self._show, 0.0, leave=True, bar_format=layout)
 
     @property
     def seconds(self) -> float:

@@ -205,7 +205,8 @@ def run_bound(
         progress.draw(stage, point.value)
 
     try:
-        steps = problem.iterations if iterations is None else min(iterations, problem.iterations)
+        steps = problem.iterations if iterations is None else iterations
+        steps = steps if stage == "linear" else min(steps, problem.iterations)
         goal += point.terms["log_prior"]
         point, reason = maximize(objective, point, steps, tolerance * max(count, _FEWEST_VALUES), report, goal)
     except KeyboardInterrupt:

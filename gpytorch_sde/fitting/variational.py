@@ -13,7 +13,7 @@ from ..drift.features import Evaluation, has_plain_forward
 from ..drift.strategies import inducing_points
 from ..marginals.bound import Nodes, dynamics_kl
 from ..marginals.gauss_markov import GaussMarkov
-from ..marginals.inference import refine
+from ..marginals.inference import SHORT_STEP, refine
 from ..marginals.sites import Sites, nodes_of, record_costs, sites_from
 from ..marginals.system import System
 from ..marginals.updates import advance
@@ -404,7 +404,7 @@ class Bound(Objective[Point]):
                 torch.full_like(path.knots.batch.span, self.size),
                 1 if self.mean_only and system.observations.linear else 2,
             )
-            return advance(system, path, size, (point.system, sites), passes)
+            return advance(system, path, size, (point.system, sites), passes, once=size < SHORT_STEP)
 
         paths = self.share.together(lambda: list(map(follow, point.paths, point.sites)))
         if attempt == 0:

@@ -23,7 +23,7 @@ _MAX_PIECES = 4096
 _SLACK = 0.2  # so that a small change of the dynamics does not split the knots again
 _WORTH_COARSENING = 0.75
 _SMALLEST_STEP = 5e-4
-_SHORT_STEP = 0.2  # The second pass is not damped, so it can spoil a step however short that is.
+SHORT_STEP = 0.2  # The second pass is not damped, so it can spoil a step however short that is.
 _HALVINGS = 8
 
 
@@ -150,7 +150,7 @@ def converge(
         while True:
             gain = torch.full_like(cost, -torch.inf)
             with may_fail("a step of the smoother"):
-                trial = advance(system, path, size, (system, sites), passes=2, once=size < _SHORT_STEP)
+                trial = advance(system, path, size, (system, sites), passes=2, once=size < SHORT_STEP)
                 costs, trial_sites = score(system, trial)
                 gain = (cost - costs.total).nan_to_num(-torch.inf, -torch.inf, -torch.inf)
             last_gain = (gain.abs() / counts).where(size > 0, last_gain)

@@ -32,7 +32,16 @@ _FORMAT, _VERSION = "gpytorch_sde.GPSDE", 2
 _PARTS = ("drift", "marginal", "likelihood", "emission", "diffusion_module")
 _FIXED = ("initial_module", "scaling", "extensions", "response")  # which the sizes and the extensions decide
 _SIZES = ("state_dim", "control_dim", "obs_dim")
-_SETTINGS = ("interpolation", "value_names", "control_names", "impulse_names", "clock_time", "history", "stop_reason", "fitted_to")
+_SETTINGS = (
+    "interpolation",
+    "value_names",
+    "control_names",
+    "impulse_names",
+    "clock_time",
+    "history",
+    "stop_reason",
+    "fitted_to",
+)
 _DTYPES = {"float32": torch.float32, "float64": torch.float64}
 
 
