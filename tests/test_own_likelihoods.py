@@ -177,7 +177,7 @@ def test_a_network_is_an_emission(marginal):
     assert losses[1] < losses[0]
     assert all(not torch.equal(value, before[key]) for key, value in network.named_parameters())
     before = state_of(network.double())
-    assert_predicts(quick_fit(series, model=model), series)
+    assert_predicts(quick_fit(series, model=model, max_iterations=25 if marginal == "smoothing" else 250), series)
     assert all(not torch.equal(value, before[key]) for key, value in network.named_parameters())
 
 
@@ -185,5 +185,5 @@ def test_a_network_is_an_emission(marginal):
     ("likelihood", "value"), [(PoissonLikelihood, -1.0), (PoissonLikelihood, 0.5), (BernoulliLikelihood, 2.0)]
 )
 def test_an_impossible_value_is_refused(likelihood, value):
-    with pytest.raises(ValueError, match=f"value {value} at 1.* cannot produce"):
+    with pytest.raises(ValueError, match=f"value {value:g} at 1.* cannot produce"):
         quick_fit(TimeSeries([0, 1, 2], [0.0, value, 1.0]), likelihood=likelihood())

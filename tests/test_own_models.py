@@ -82,7 +82,7 @@ def test_fit_gpsde_trains_a_drift_in_place_and_in_the_users_units(name, marginal
     drift, series = DRIFTS[name](), record_for(name, 20)
     dim, before = series.obs_dim, state_of(drift)
     if marginal == "smoothing":
-        model = quick_fit(series, drift=drift, max_iterations=3)
+        model = quick_fit(series, drift=drift, max_iterations=8 if name == "deep_kernel" else 3)
     else:
         model = quick_fit(series, drift=drift, marginal=make_marginal(marginal, dim, dim), max_iterations=3)
     assert model.drift is drift

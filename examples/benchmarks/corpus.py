@@ -42,7 +42,7 @@ def baseline_score(case: Case, variant: str, seed: int, task: Task, out: Path) -
 
 
 def describe(model: GPSDE) -> str:
-    """The number of states, and the model's form if it has one."""
+    """The number of states, and the model's form if its version has one."""
     if hasattr(model, "form"):
         return f"state_dim={model.state_dim}, {model.form}"
     return f"state_dim={model.state_dim}"

@@ -1,4 +1,4 @@
-"""How time and memory grow with the data and the model, and what a step and a forecast cost beside GPyTorch's own."""
+"""How time and memory grow with the data and the model, and what a step of the loop and a forecast cost."""
 
 import multiprocessing
 import time
@@ -22,11 +22,12 @@ from gpytorch_sde import (
 )
 from gpytorch_sde.drift import AffineMean
 from gpytorch_sde.drift.gp_drift import squared_exponential
-from gpytorch_sde.fitting.newton import Newton
+from gpytorch_sde.fitting.optimise import take_step
+from gpytorch_sde.fitting.problem import Problem
 from gpytorch_sde.fitting.progress import Progress
 from gpytorch_sde.fitting.ranks import cut
-from gpytorch_sde.fitting.workspace import Workspace
-from gpytorch_sde.models import rollout
+from gpytorch_sde.fitting.runs import inferred_paths
+from gpytorch_sde.fitting.variational import Bound
 
 Row = dict[str, Any]
 
@@ -70,15 +71,21 @@ def loop_step(model: GPSDE, data: list[TimeSeries]) -> Callable[[], None]:
     return lambda: (-mll(model(batch), batch.values)).backward()
 
 
+def fit_step(model: GPSDE, data: list[TimeSeries]) -> Callable[[], None]:
+    problem = Problem(cut(data), Progress(False, None), 1)
+    bound = Bound(model.double(), problem.share, 0.0, problem.count(model), first_step=0.01)
+    points = [bound.start(inferred_paths(problem, model))]
+
+    def step() -> None:
+        points[0] = take_step(bound, points[0])[0] or points[0]
+
+    return step
+
+
 def iteration(marginal: str, count: int, rows: int, dim: int = 2, inducing: int = 32) -> Row:
     """One pass over all the data: a second-order step of the fit, or a full-batch step of the standard loop."""
     data, model = records(count, rows, dim), build(marginal, dim, inducing)
-    if marginal == "smoothing":
-        work = Workspace(model, cut(data), Progress(model, False, None))
-        step = Newton(model, work.share, work.infer(model), [], first_step=0.01).step
-    else:
-        step = loop_step(model, data)
-    seconds = median_seconds(step, 3)
+    seconds = median_seconds((fit_step if marginal == "smoothing" else loop_step)(model, data), 3)
     return {
         "marginal": marginal,
         "records": count,
@@ -109,34 +116,11 @@ def step_overhead(count: int) -> Row:
     return {"case": f"step on {len(x):,} points", **{f"{k} ms": 1e3 * v for k, v in seconds.items()}, "ratio": ratio}
 
 
-def forecast_overhead(shared: bool) -> Row:
-    """256 paths over 500 steps, against the same integrator calling the GPyTorch model."""
+def forecast(shared: bool) -> Row:
+    """256 paths of four states over 500 steps."""
     model, grid = build("smoothing", 4, shared=shared).eval(), torch.arange(501.0).double()
-    start, system = torch.zeros(256, 4).double(), model._system()
-
-    def drift(x: torch.Tensor, _: torch.Tensor) -> torch.Tensor:
-        posterior = model.drift(x)
-        return posterior.mean + posterior.stddev * noise
-
-    def through_gpytorch() -> None:
-        arguments = grid, grid >= 0, lambda t: t.new_zeros(*t.shape, 0), start.new_ones(4), torch.Generator()
-        rollout.rollout(drift, system.drift.typical_jacobian(), system.diffusion, start, *arguments)
-
-    noise = torch.randn_like(start)
-    with torch.no_grad():
-        pairs = [  # in turn, so that both meet the same load on the machine
-            (
-                median_seconds(lambda: model.simulate(start[0], grid, num_samples=256, seed=0), 1),
-                median_seconds(through_gpytorch, 1),
-            )
-            for _ in range(3)
-        ]
-    own, ratio = np.median([(own, plain / own) for own, plain in pairs], axis=0)
-    return {
-        "case": "forecast, " + ("shared lengthscales" if shared else "a kernel per state"),
-        "seconds": own,
-        "ratio": ratio,
-    }
+    seconds = median_seconds(lambda: model.simulate(torch.zeros(4), grid, num_samples=256, seed=0), 3)
+    return {"case": "forecast, " + ("shared lengthscales" if shared else "a kernel per state"), "seconds": seconds}
 
 
 def in_own_process(function: Callable[..., Row], arguments: tuple[Any, ...], threads: int) -> Row:
@@ -155,12 +139,7 @@ def jobs(parts: list[str], rows: int) -> Iterator[tuple[Callable[..., Row], tupl
         for size in ((2, 32), (4, 32), (8, 32), (16, 32), (4, 64), (4, 128)):
             yield iteration, ("smoothing", 1, 500, *size)
     if "overhead" in parts:
-        yield from (
-            (step_overhead, (16,)),
-            (step_overhead, (128,)),
-            (forecast_overhead, (True,)),
-            (forecast_overhead, (False,)),
-        )
+        yield from ((step_overhead, (16,)), (step_overhead, (128,)), (forecast, (True,)), (forecast, (False,)))
     if "million" in parts:
         yield million, (rows,)
 

@@ -184,14 +184,14 @@ class AffineLikelihood(Objective[AffinePoint]):
             observed[:, index] += (moved - own.values).nan_to_num().mT / steps[index]
             jacobian[index] = (log_jacobian - own.log_jacobian) / steps[index]
         variance = (slope(matrices.noise, 0, count) / matrices.noise[0]).mT[..., None] * ~own.values.isnan().mT[:, None]
-        emission = (
-            own.whiten(emission.flatten(1)[..., None]).unflatten(1, emission.shape[1:]) if emission.any() else None
-        )
+        tilt = None
+        if emission.any():
+            tilt = grid.at_rows(own.whiten(emission.flatten(1)[..., None]).unflatten(1, emission.shape[1:]))
         changes = Changes(
             grid.along(slope(flow, 2, count), 0.0),
             shift,
             process,
-            None if emission is None else grid.at_rows(emission),
+            tilt,
             grid.at_rows(own.whiten(observed)),
             grid.at_rows(variance),
         )

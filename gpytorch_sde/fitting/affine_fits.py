@@ -107,7 +107,7 @@ class AffineFitter:
         floor = model.likelihood.raw_task_noises_constraint.lower_bound
         if not self.builder.in_data_units:  # Stand-ins bring their own noise.
             model.likelihood.requires_grad_(self.chunks(model)[0].rows.noise is None)
-        elif form.noise == "coarse" and model.likelihood.raw_task_noises.requires_grad:
+        elif form.coarse_noise and model.likelihood.raw_task_noises.requires_grad:
             floor.fill_(max(COARSE_NOISE, unexplained_variance(self.grid(model)[0].values, model.state_dim)))
         return model
 
@@ -118,7 +118,7 @@ class AffineFitter:
         problem = self.problem
         if has_exact_likelihood(model):
             try:
-                fit = run_exact(problem, model, self.chunks(model), iterations, tolerance, (), history, goal=goal)
+                fit = run_exact(problem, model, self.chunks(model), iterations, tolerance, history, goal=goal)
             except KeyboardInterrupt:
                 problem.keep(replace(Fit.of(model, history, 0.0), final=self.final))
                 raise

@@ -200,7 +200,7 @@ class Builder:
             self._fix_noise(model)
         if given.linear_mean is not None and not stand_in:
             _fix_linear_mean(model, given.linear_mean)
-        if extensions.impulse_gain is not None:
+        if extensions.impulse_gain is not None and extensions.layout.impulse_scale is not None:
             extensions.impulse_gain.weights.mul_(extensions.layout.impulse_scale / scaling.states.scale[:, None])
         if form.feedthrough and extensions.offsets is not None:
             extensions.offsets.weights[:, : model.control_dim] *= scaling.controls.scale / scaling.values.scale[:, None]

@@ -21,7 +21,6 @@ from .lookahead import Lookahead, Score, default_horizon
 from .parameters import COARSE_NOISE
 from .problem import Fit
 from .rivals import damped, scale_diffusion, slowest_decay, with_fine_noise
-from .starts import states_are_hidden
 
 _CLEARLY_BETTER = 0.8  # a few long forecasts of the training data are easy to overfit
 _DECAYS = (2.0, 6.0, 18.0, 54.0)  # e-foldings per horizon
@@ -46,10 +45,10 @@ class Contest:
         self.affine, self._scores, self._reason = affine, dict[Fit, Score](), "it has the highest evidence"
         if self.given.stable:
             self.affine = [fit for fit in affine if not fit.form.components] or [fitter.fresh(self.given.form(records))]
-        self.coarse = self._with_other_noise()
+        self.coarse = self._with_coarse_noise()
         if self.given.stable:
             self.pool = affine + self._damped()
-        elif self.coarse is not None and self.coarse.form.gp and self.coarse.form.noise == "coarse":
+        elif self.coarse is not None and self.coarse.form.gp:
             self.pool = [*affine, self.coarse]
             with may_fail("releasing the noise"):
                 self.pool.append(with_fine_noise(self.problem, self.coarse))
@@ -71,20 +70,15 @@ class Contest:
                 )
         return self._scores[fit].error if fit in self._scores else torch.inf
 
-    def _with_other_noise(self) -> Fit | None:
-        """The best candidate that is kept from spending its states on fine detail, or on a few smooth channels."""
+    def _with_coarse_noise(self) -> Fit | None:
+        """The best candidate that is kept from spending its states and its GP on fine detail, such as quantisation."""
         parent, model = self.affine[0], self.affine[0].open()
         own_noise = self.fitter.final and model.likelihood.raw_task_noises.requires_grad
-        if not own_noise or parent.form.components or self.given.stable:
+        if not (own_noise and self.far) or parent.form.components or self.given.stable:
             return None
-        if model.obs_dim > model.state_dim:
-            noise = "shared"
-        elif self.far and states_are_hidden(model) and model.likelihood.task_noises.min() < COARSE_NOISE / 2:
-            noise = "coarse"
-        else:
-            return None
-        with may_fail(f"a fit with {noise} noise"):
-            return _best(completed(self.fitter, [self.fitter.fresh(replace(parent.form, noise=noise))]))
+        if model.likelihood.task_noises.min() < COARSE_NOISE / 2:
+            with may_fail("a fit with coarse noise"):
+                return _best(completed(self.fitter, [self.fitter.fresh(replace(parent.form, coarse_noise=True))]))
         return None
 
     def _damped(self) -> list[Fit]:

@@ -24,7 +24,7 @@ _MOST_GP_STATES = 4  # with their record effects, where the number of states is 
 
 
 def gp_parents(affine: list[Fit]) -> list[Fit]:
-    """The best candidate of each size that has free states alone. A GP would follow a trend only as far as it has seen."""
+    """The best candidate of each size with free states alone. A GP would follow a trend only as far as it has seen."""
     plain = [fit for fit in affine if not fit.form.components]
     most = max(
         _MOST_GP_STATES,

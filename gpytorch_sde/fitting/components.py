@@ -38,7 +38,7 @@ def emission_matrix(form: Form, channels: int) -> Tensor:
 
 
 class Ties(NamedTuple):
-    """Entry ``i`` of a tensor moves by ``factor[i]`` times the step in coordinate ``group[i]``, or not if that is -1."""
+    """Entry ``i`` moves by ``factor[i]`` times the step in coordinate ``group[i]``, or not if that is -1."""
 
     group: Tensor
     factor: Tensor

@@ -73,7 +73,9 @@ class Course:
     def _salvaged(self, fitter: AffineFitter) -> GPSDE:
         """The best candidate so far, or else the best that a stand-in becomes at once with the user's parts."""
         problem = next((problem for problem in reversed(self.problems) if problem.latest), self.problems[0])
-        fit = problem.latest or problem.stand_in and carried_over(fitter.builder, problem.stand_in)
+        fit = problem.latest
+        if fit is None and problem.stand_in is not None:
+            fit = carried_over(fitter.builder, problem.stand_in)
         if fit is None:
             raise KeyboardInterrupt
         model = fit.open()
@@ -88,11 +90,10 @@ class Course:
 
 def _continued(problem: Problem, model: GPSDE, history: tuple[object, ...], occam: float, tolerance: float) -> Fit:
     """A model trained on these records. An affine one gains a GP if they call for it."""
-    held = list(model.diffusion_module.parameters()) if model.form is not None and model.form.trust != 1 else []
     if model.form is not None:  # More data may show an effect.
         model.form = replace(model.form, idle_controls=())
     start = Fit.of(model, history, occam)
-    fit = problem.keep(trained_on(problem, start, problem.stage(start.form), None, tolerance, held))
+    fit = problem.keep(trained_on(problem, start, problem.stage(start.form), tolerance))
     if fit.form.gp or fit.form.components or fit.form.predictor:
         return fit
     return max([fit, *with_gps(problem, [fit], fit.evidence, True)], key=lambda fit: fit.evidence)
@@ -107,8 +108,8 @@ def finished(problem: Problem, fit: Fit) -> GPSDE:
     _give_copies_their_noise(model)
     history = written_out(fit.history)
     if not fit.form.gp:  # The filter's objective has priors of its own, so the history ends on the bound itself.
-        options = {"held": list(model.parameters()), "mean_only": True}
-        bound = Bound(model, problem.share, problem.log_jacobian(model), problem.count(model), **options)
+        held = list(model.parameters())
+        bound = Bound(model, problem.share, problem.log_jacobian(model), problem.count(model), held, mean_only=True)
         history.append(problem.progress.entry("final", bound.at(fit.paths).terms))
     set_response(model, problem.share, fit.paths)
     if is_exact(problem, model):

@@ -65,7 +65,7 @@ class FormSearch:
                 self.fits[fit.form] = fit
 
     def _goal(self, form: Form) -> float:
-        """The least log-likelihood with which a form may have the highest evidence, by what it can save in Occam's factor."""
+        """The least log-likelihood with which a form may have the highest evidence, given a smaller Occam factor."""
         best = self.best
         if (form.free, form.components) == (best.form.free, best.form.components):
             return best.bound - 0.2 * best.occam
@@ -137,7 +137,7 @@ class FormSearch:
         if not (lowest >= 0).any() or builder.impulse_dim:
             return [()]
         natural = [
-            "logit" if 0 < low and 0.5 < high < 1 else "log" if low > 0 else "learn" if low == 0 else None
+            "logit" if low > 0 and 0.5 < high < 1 else "log" if low > 0 else "learn" if low == 0 else None
             for low, high in zip(lowest, highest, strict=True)
         ]
         learned = tuple("learn" if kind else None for kind in natural)

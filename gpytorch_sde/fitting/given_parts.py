@@ -5,6 +5,8 @@ They work in the user's units, while GPyTorch's defaults and its jitter suit sta
 
 from __future__ import annotations
 
+from typing import Any
+
 import torch
 from gpytorch import kernels, variational
 from gpytorch.means import ConstantMean, LinearMean, ZeroMean
@@ -174,7 +176,8 @@ def scale_likelihood(model: GPSDE, variance: Tensor) -> None:
 def _search_scale(model: GPSDE, parameters: list[tuple[Tensor, object]], variance: Tensor) -> None:
     """Of a likelihood's parameters, move the one that alone can best suit Gaussian errors of this variance."""
     errors = torch.special.ndtri(torch.linspace(0.05, 0.95, 10).to(variance))[:, None] * variance.sqrt()
-    observations, best = model.system().observations, (-torch.inf, None, None)
+    observations = model.system().observations
+    best: tuple[float, Any, Any] = (-torch.inf, None, None)
 
     def fit() -> float:
         with may_fail("a trial value of the likelihood's scale"):

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import replace
+from typing import Any
 
 import torch
 from gpytorch.means import ConstantMean, ZeroMean
@@ -31,7 +32,7 @@ _ROUGHLY = 30, 40 * TIGHT  # the steps and the tolerance of a fit whose diffusio
 
 
 def with_given_parts(builder: Builder, stand_in: Fit) -> Fit:
-    """The stand-in's values in a model with the user's modules. A given diffusion is still learned; see :func:`anneal`."""
+    """The stand-in's values in a model with the user's modules. A given diffusion is still learned here."""
     source, model = stand_in.open(), builder.build(stand_in.form)
     model.diffusion_module = Diffusion(torch.linalg.cholesky(source.diffusion_module().detach()), model.state_dim, True)
     if source.diffusion_module.raw_lower is None:
@@ -112,13 +113,13 @@ def rebuilt(problem: Problem, model: GPSDE, paths: list[GaussMarkov], inflation:
     return problem.share.together(lambda: [settle(system, path, 2) for path in paths])
 
 
-def anneal(problem: Problem, fit: Fit, inflation: float, **options: object) -> Fit:
+def anneal(problem: Problem, fit: Fit, inflation: float, **options: Any) -> Fit:
     """Train the opened model with a variance added to its diffusion, and lower that step by step to nothing.
 
     Until the drift is known, a small diffusion ties the states to it, and they cannot follow the data.
     """
     model = fit.model
-    smallest = float(torch.linalg.eigvalsh(model.diffusion_module())[0])
+    smallest = float(torch.linalg.eigvalsh(model.diffusion_module().detach())[0])
     assert fit.paths is not None
     while (inflation := inflation / _ANNEALING_FACTOR) > smallest:
         paths = rebuilt(problem, model, fit.paths, inflation)  # type: ignore[arg-type]
@@ -146,18 +147,19 @@ def train_gp(problem: Problem, start: Fit, gain: float, to_beat: float, to_the_e
         root = torch.linalg.cholesky(module().detach())
         module.floor.copy_(floor)
         module.set(root)
-        paths = start.paths
-    limits = (None, TIGHT) if to_the_end else _ROUGHLY
-    return problem.keep(run_bound(problem, start, paths, "gp", *limits, to_beat + start.occam))  # type: ignore[arg-type]
+    steps, tolerance = (problem.iterations, TIGHT) if to_the_end else _ROUGHLY
+    assert start.paths is not None
+    return problem.keep(run_bound(problem, start, start.paths, "gp", steps, tolerance, to_beat + start.occam))
 
 
-def with_given_diffusion(builder: Builder, problem: Problem, fit: Fit, **options: object) -> Fit:
+def with_given_diffusion(builder: Builder, problem: Problem, fit: Fit, **options: Any) -> Fit:
     """A candidate whose diffusion was learned so far, trained on with the one that the user gave."""
     inflation = float(fit.open().diffusion_module().detach().diagonal().max())
     fit = anneal(problem, _under_given_diffusion(builder, fit), inflation, **options)
+    assert fit.paths is not None
     return problem.keep(
         run_bound(problem, fit, fit.paths, "gp" if fit.form.gp else "linear", first_step=0.1, **options)
-    )  # type: ignore[arg-type]
+    )
 
 
 def placed(problem: Problem, start: Fit, stand_in: Fit) -> Fit:

@@ -56,7 +56,9 @@ def _parts(model: GPSDE) -> Given:
     """A hand-built model as the arguments of a fit."""
     extensions, layout = model.extensions, model.extensions.layout
     gain, offsets = extensions.impulse_gain, extensions.offsets
-    direct = offsets is not None and layout.feedthrough
+    direct = None
+    if offsets is not None and layout.feedthrough:
+        direct = model.feedthrough.masked_fill(offsets.learned[:, : model.control_dim], torch.nan)
     return Given(
         drift=model.drift,
         likelihood=model.likelihood,
@@ -66,9 +68,7 @@ def _parts(model: GPSDE) -> Given:
         interpolation=model.interpolation,
         transform=None if extensions.transform is None else list(extensions.transform.kinds),
         impulse_gain=None if gain is None else model.impulse_gain.masked_fill(gain.learned, torch.nan),
-        feedthrough=model.feedthrough.masked_fill(offsets.learned[:, : model.control_dim], torch.nan)
-        if direct
-        else None,  # type: ignore[union-attr]
+        feedthrough=direct,
         delay=None if layout.delay is None else layout.delay.tolist(),
         periods=list(layout.periods) or None,
         elapsed_time=layout.elapsed is not None,

@@ -100,7 +100,7 @@ def write_values(model: GPSDE, values: Values) -> None:
         (extensions.impulse_gain and extensions.impulse_gain.weights, values["impulse_gain"]),
         (extensions.transform and extensions.transform.exponents, values["exponents"]),
     ):
-        if parameter is not None:
+        if isinstance(parameter, Tensor):
             parameter.copy_(value)
 
 
@@ -123,7 +123,7 @@ def structure_of(model: GPSDE, idle_controls: bool = True) -> Structure:
 
 
 def emission_is_redundant(model: GPSDE) -> bool:
-    """Whether the default emission is best left as it is: the form fixes it, or a change of basis can stand in for it."""
+    """Whether the default emission stays as it is: the form fixes it, or a change of basis can stand in for it."""
     assert model.form is not None
     if model.scaling.user_emission or model.scaling.user_drift:
         return False
@@ -137,10 +137,9 @@ class Coordinates:
 
     :param span: The longest record's length.
     :param several: Whether there are several records, to learn the initial distribution from.
-    :param held: The names of values that stay as they are.
     """
 
-    def __init__(self, model: GPSDE, span: float, several: bool, held: tuple[str, ...] = ()) -> None:
+    def __init__(self, model: GPSDE, span: float, several: bool) -> None:
         assert model.form is not None
         self.start, self.span, self.min_decay, self.dim = (
             read_values(model),
@@ -155,7 +154,7 @@ class Coordinates:
         ties, rows, first = self._ties(model), [], 0
         inputs = model.control_dim + model.extensions.layout.clock_dim
         for (name, value), size in zip(self.start.items(), self._sizes, strict=True):
-            for direction in ties[name].directions() if name in ties and name not in held else ():
+            for direction in ties[name].directions() if name in ties else ():
                 moves = name in _MOVE_COVARIANCES
                 if name == "weights":
                     moves = bool(direction[:, : self.dim].any() or direction[:, self.dim + inputs : -1].any())
@@ -234,7 +233,7 @@ class Coordinates:
         return radius
 
     def prior(self, positions: Tensor, values: Values) -> tuple[Tensor, Tensor]:
-        """The negative log prior at ``b`` positions, as residuals whose half squares add to it (``b x m``), and a rest."""
+        """The negative log prior at ``b`` positions: residuals whose half squares add to it (``b x m``), and a rest."""
         residuals, rest = [(positions - self.prior_mean) / self.prior_scale], torch.zeros_like(positions.sum(-1))
         if self.learns("weights"):
             growth = (

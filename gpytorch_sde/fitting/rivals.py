@@ -10,12 +10,11 @@ import torch
 from ..models.gpsde import GPSDE
 from .affine_fits import AffineFitter
 from .build import NOISE_FLOOR
-from .gp_fits import rebuilt
 from .problem import Fit, Problem
-from .runs import LOOSE, TIGHT, trained_on
+from .runs import TIGHT, trained_on
 from .starts import start_from
 
-_TRUSTING_STEPS = 20
+_STEPS = 40
 
 
 def slowest_decay(model: GPSDE) -> float:
@@ -30,35 +29,23 @@ def damped(fitter: AffineFitter, parent: Fit, rate: float) -> Fit:
     jacobian = model.drift.mean_module.weights.data[:, : model.state_dim]
     values, vectors = torch.linalg.eig(jacobian)
     jacobian -= torch.linalg.solve(vectors, vectors * (values.real + rate).clamp_min(0), left=False).real
-    return fitter.run(model, 2 * _TRUSTING_STEPS, TIGHT)
+    return fitter.run(model, _STEPS, TIGHT)
 
 
 @torch.no_grad()
 def scale_diffusion(model: GPSDE, factor: float) -> None:
     """Multiply the diffusion's variance."""
     module = model.diffusion_module
-    module.raw_scale += 0.5 * math.log(factor)
+    module.raw_scale.add_(0.5 * math.log(factor))
     if module.raw_lower is not None:
-        module.raw_lower *= math.sqrt(factor)
+        module.raw_lower.mul_(math.sqrt(factor))
 
 
 def with_fine_noise(problem: Problem, coarse: Fit) -> Fit:
     """A candidate with a GP and coarse noise, trained on without the floor under that noise."""
     model = coarse.open()
-    likelihood, model.form = model.likelihood, replace(coarse.form, noise="separate")
+    likelihood, model.form = model.likelihood, replace(coarse.form, coarse_noise=False)
     noise = likelihood.task_noises.detach()
     likelihood.raw_task_noises_constraint.lower_bound.fill_(NOISE_FLOOR)
     likelihood.task_noises = noise
-    return problem.keep(trained_on(problem, coarse.edited(), "gp, free noise", None, TIGHT))
-
-
-def trusting(problem: Problem, fit: Fit, factor: float) -> Fit:
-    """A fit that is trained on with its diffusion's variance divided by a factor, and held there.
-
-    As the diffusion goes to zero the bound becomes the error of a simulation, although none is run.
-    """
-    model = fit.open()
-    model.form = replace(fit.form, trust=fit.form.trust * factor)
-    scale_diffusion(model, 1 / factor)
-    start = fit.edited(paths=rebuilt(problem, model, fit.paths) if fit.form.gp and fit.paths else None)
-    return trained_on(problem, start, "trusting", _TRUSTING_STEPS, LOOSE, list(model.diffusion_module.parameters()))
+    return problem.keep(trained_on(problem, coarse.edited(), "gp, free noise", TIGHT))

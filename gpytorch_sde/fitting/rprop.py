@@ -95,4 +95,4 @@ class Rprop:
 
     def shrink(self) -> None:
         for track in self.tracks:
-            track.step, track.streak = _SHRINK * track.step, 0 * track.streak  # type: ignore[operator]
+            track.step, track.streak = _SHRINK * track.step, 0 * track.streak  # type: ignore[operator, assignment]

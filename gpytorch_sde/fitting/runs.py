@@ -101,17 +101,15 @@ def run_exact(
     chunks: Sequence[Chunk],
     iterations: int,
     tolerance: float,
-    held: tuple[str, ...] = (),
     history: tuple[Any, ...] = (),
     stage: str = "linear",
     goal: float = -math.inf,
 ) -> Fit:
     """Maximise an affine Gaussian model's posterior density from where the model is, and leave it there.
 
-    :param held: The names of :func:`~.parameters.read_values` that stay as they are.
     :param goal: A log-likelihood below which the fit is of no use.
     """
-    coordinates = Coordinates(model, problem.span / model.scaling.time_unit, problem.several, held)
+    coordinates = Coordinates(model, problem.span / model.scaling.time_unit, problem.several)
     objective, count = AffineLikelihood(model, coordinates, problem.share, chunks), problem.count(model)
     point, reason, steps = objective.at(coordinates.position), "converged", []
 
@@ -216,22 +214,15 @@ def run_bound(
     return as_fit(point, reason)
 
 
-def trained_on(
-    problem: Problem, start: Fit, stage: str, iterations: int | None, tolerance: float, held: Sequence[Tensor] = ()
-) -> Fit:
-    """Optimise a model that has all its parts, by whichever objective suits it, from paths that it infers itself.
-
-    :param held: Its diffusion's parameters if they are to stay as they are.
-    """
+def trained_on(problem: Problem, start: Fit, stage: str, tolerance: float) -> Fit:
+    """Optimise a model that has all its parts, by whichever objective suits it, from its paths or from new ones."""
     model = start.model
     if is_exact(problem, model):
-        names = ("log_diffusion", "lower_diffusion") if held else ()
         chunks = exact_chunks(problem.batches(model))
-        fit = run_exact(problem, model, chunks, iterations or problem.iterations, TIGHT, names, start.history, stage)
+        fit = run_exact(problem, model, chunks, problem.iterations, TIGHT, start.history, stage)
         return replace(fit, occam=start.occam)
-    paths = start.paths or (inferred_paths if start.form.gp else affine_paths)(problem, model)
-    options = {"held": held, "mean_only": not start.form.gp, "first_step": 0.1}
-    return run_bound(problem, start, paths, stage, iterations, tolerance, **options)
+    paths = start.paths or (inferred_paths(problem, model) if start.form.gp else affine_paths(problem, model))
+    return run_bound(problem, start, paths, stage, None, tolerance, mean_only=not start.form.gp, first_step=0.1)
 
 
 def written_out(history: Sequence[Any]) -> list[dict[str, Any]]:

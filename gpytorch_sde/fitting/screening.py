@@ -53,7 +53,7 @@ def place_gp(model: GPSDE, points: Tensor, lengthscale: Tensor | None, variance:
 def _score(
     model: GPSDE, share: Share, chunks: list[tuple[GaussMarkov, Sites]], points: Tensor, lengths: tuple[float, ...]
 ) -> Kernel:
-    """The best output scales for these lengthscales. An output that gains nothing gets one that costs next to nothing."""
+    """The best output scales for these lengthscales. An output that gains nothing gets one that costs little."""
     unit = model.diffusion_module().diagonal()
     place_gp(model, points, spread(points) * points.new_tensor(lengths), unit)
     system = model.system()

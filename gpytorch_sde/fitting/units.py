@@ -48,7 +48,7 @@ def find_copies(values: Tensor, record: Tensor) -> Tensor | None:
     """
     count, complete = values.size(-1), ~values.isnan().any(-1)
     table, within = values[complete], record[complete].diff() == 0
-    copies, sources = torch.eye(count, count + 1).to(values), []
+    copies, sources = torch.eye(count, count + 1).to(values), list[int]()
     if count == 1 or within.sum() < max(2 * count, 8):
         return None
     for channel in range(count):

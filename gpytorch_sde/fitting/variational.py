@@ -184,7 +184,7 @@ class Bound(Objective[Point]):
 
     def _solve_closed_forms(self, system: System, paths: list[GaussMarkov]) -> tuple[Design, Nodes, Evaluation]:
         """Set what has a closed form given the paths. Returns the last chunk's features, to be used again."""
-        model, weights, kept = self.model, self._weights(system), []
+        model, weights, kept = self.model, self._weights(system), list[Any]()
 
         def statistics(path: GaussMarkov) -> list[Tensor]:
             with torch.enable_grad():
@@ -211,9 +211,6 @@ class Bound(Objective[Point]):
             model.extensions.levels.weights.data.copy_(coefficients[:, dim:-1])
         if self.solves_noise:
             noise = squares / counts.clamp_min(1)
-            if model.form is not None and model.form.noise == "shared":
-                unit = model.scaling.values.scale.square()
-                noise = (squares * unit).sum() / counts.sum() / unit
             floor = model.likelihood.raw_task_noises_constraint.lower_bound
             model.likelihood.raw_task_noises.data.copy_((noise - floor).maximum(0.01 * floor).log())
 
@@ -249,7 +246,7 @@ class Bound(Objective[Point]):
                     costs.total.sum(), [nodes.states, precision, *wanted], retain_graph=True, materialize_grads=True
                 )
             sites.append(own := sites_from(system, path, nodes, drift, in_states))
-            # The gradient in the precision is half the integral of the mismatch's second moment, with the GP's variance.
+            # The gradient in the precision is half the integral of the squared mismatch and the GP's variance.
             linear = own.drift[:, None] + path.sigma.spread(stacks.mm(own.jacobian, path.sigma.root))
             explained = (nodes.drift - linear).flatten(1)
             unexplained.append(2 * in_precision - (explained * nodes.weights.flatten()) @ explained.mT)

@@ -30,7 +30,10 @@ class System:
     Inference, the objective, filters and forecasts read a model through this alone, so none of GPyTorch's caches
     can be stale. Its ``S = D + K`` states are the model's ``D`` followed by ``K`` record effects.
 
-    .. math:: dx = f(x, v(t))\\,dt + G\\,dW, \\qquad x(t_k^+) = x(t_k) + B a_k, \\qquad y_n \\sim p(y \\mid g(x) + F w(t_n))
+    .. math::
+
+        dx = f(x, v(t))\\,dt + G\\,dW, \\qquad x(t_k^+) = x(t_k) + B a_k, \\qquad
+        y_n \\sim p(y \\mid g(x) + F w(t_n))
 
     :ivar reader: Checks and standardises records, and gives their inputs ``v``, ``w`` and impulses ``a``.
     :ivar drift: ``f``.

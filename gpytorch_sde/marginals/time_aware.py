@@ -101,7 +101,7 @@ class TimeAwareMarginal(Marginal):
     def _use_time_unit(self, unit: float) -> None:
         """Keep the bandwidth and the typical times what they are to the user, in a model with this unit of time."""
         factor, self._time_unit = self._time_unit / unit, unit
-        self.raw_bandwidth += math.log(factor)
+        self.raw_bandwidth.add_(math.log(factor))
         self.typical_gap *= factor
         self.typical_span *= factor
 

@@ -73,11 +73,11 @@ class MeanHessian:
         coupling = knots.by_interval(coupling)
         blocks = torch.cat([stiffness, coupling, t(coupling), bending], 2).flatten(0, 1)
         shares = knots.shares[:, None, None]
-        products = [
+        terms = [
             shares * a[:, :, None] * b[:, None]
             for a, b in ((slopes, slopes), (slopes, -basis), (basis, -slopes), (basis, basis))
         ]
-        products = torch.cat([products[0].sum(0, keepdim=True), *products[1:]]).flatten(1).mT
+        products = torch.cat([terms[0].sum(0, keepdim=True), *terms[1:]]).flatten(1).mT
         hessian = (
             products.expand(len(blocks), -1, -1).bmm(blocks).view(dim, dim, knots.degree + 1, knots.degree + 1, -1)
         )

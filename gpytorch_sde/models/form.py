@@ -40,10 +40,8 @@ class Form:
     :ivar idle_controls: The indices of the controls whose gain in the affine mean is zero.
     :ivar harmonics: The number of multiples of each known period's frequency.
     :ivar correlated: Whether the diffusion is a full matrix although the states are the channels.
-    :ivar noise: ``"separate"`` for a variance per channel, ``"shared"`` for one in all, or ``"coarse"`` for variances
-        that stay above a twentieth of each channel's standard deviation.
+    :ivar coarse_noise: Whether each channel's noise is held above a twentieth of its standard deviation.
     :ivar min_decay: The least rate at which every mode of the affine mean decays, per typical gap.
-    :ivar trust: The factor by which the diffusion's variance was lowered while the drift was fitted.
     """
 
     free: int = 0
@@ -57,9 +55,8 @@ class Form:
     elapsed_time: bool = False
     record_effects: int = 0
     correlated: bool = False
-    noise: str = "separate"
+    coarse_noise: bool = False
     min_decay: float = 0.0
-    trust: float = 1.0
 
     def state_dim(self, channels: int) -> int:
         return self.free + channels * sum(component.size for component in self.components)
@@ -67,7 +64,7 @@ class Form:
     @property
     def predictor(self) -> bool:
         """Whether it gives up evidence for the sake of long forecasts."""
-        return self.min_decay > 0 or self.trust != 1 or self.noise != "separate"
+        return self.min_decay > 0 or self.coarse_noise
 
     def __str__(self) -> str:
         states = [str(component) for component in self.components]
@@ -84,9 +81,8 @@ class Form:
             "elapsed time": self.elapsed_time,
             f"{self.record_effects} record effect{'s' if self.record_effects > 1 else ''}": self.record_effects,
             "correlated diffusion": self.correlated,
-            f"{self.noise} noise": self.noise != "separate",
+            "coarse noise": self.coarse_noise,
             f"damped at {self.min_decay:.2g}": self.min_decay,
-            f"diffusion / {self.trust:.3g}": self.trust != 1,
         }
         return ", ".join([" + ".join(states), *(text for text, applies in options.items() if applies)])
 
