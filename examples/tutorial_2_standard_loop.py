@@ -21,10 +21,11 @@ from gpytorch_sde import (
     GPSDE,
     GPDrift,
     SDEMatchingELBO,
-    SmoothingMarginal,
     TimeAwareMarginal,
     TimeSeries,
+    calibrate,
     collate,
+    initialize,
     plotting,
     select_inducing_points,
 )
@@ -37,8 +38,7 @@ torch.manual_seed(0)
 # ## Many short records
 #
 # Each trajectory is seen at nine random times within a window of its own. A data set is a plain list of
-# `TimeSeries`. Unlike `fit_gpsde`, the standard loop works in the units that it is given, so we standardise
-# the states ourselves.
+# `TimeSeries`. As in the paper, the states are standardised.
 
 
 # %%
@@ -47,7 +47,7 @@ def lorenz(states):
     return np.stack([10 * (y - x), x * (28 - z) - y, x * y - 8 / 3 * z], -1)
 
 
-num_train, num_test = (128, 8) if SHORT else (1024, 128)
+num_train, num_test = (24, 8) if SHORT else (1024, 128)
 times, substeps = np.linspace(0, 1, 41), 50
 step, paths = times[1] / substeps, [rng.normal(size=(num_train + num_test, 3))]
 for _ in times[1:]:
@@ -70,16 +70,15 @@ train, test = records[:num_train], records[num_train:]
 #
 # A `GPSDE` has three main parts.
 #
-# - The **drift** is a sparse variational GP with an output per state. Its prior variance should be about the
-#   square of the drift's size, and Lorenz moves fast.
+# - The **drift** is a sparse variational GP with an output per state.
 # - The **marginal** gives the mean and variance of the state at any time. `TimeAwareMarginal` is a recurrent
-#   network that reads a record's values and the gaps between them.
+#   network that reads a record's values and the gaps between them. The paper's variances are diagonal;
+#   `covariance="full"` adds the correlations, and with them a tighter bound.
 # - The **likelihood** is an ordinary GPyTorch one. Here the noise is known, so we fix it. It lies below
 #   GPyTorch's default floor, hence the constraint.
 
 # %%
-drift = GPDrift(select_inducing_points(train, 32).float())
-drift.covar_module.outputscale = 100.0
+drift = GPDrift(select_inducing_points(train, 8 if SHORT else 32))
 
 likelihood = gpytorch.likelihoods.MultitaskGaussianLikelihood(
     3, has_global_noise=False, noise_constraint=gpytorch.constraints.Positive()
@@ -87,8 +86,18 @@ likelihood = gpytorch.likelihoods.MultitaskGaussianLikelihood(
 likelihood.task_noises = torch.tensor(noise**2, dtype=torch.float32)
 likelihood.requires_grad_(False)
 
-marginal = TimeAwareMarginal(obs_dim=3, state_dim=3, bandwidth=1 / 9)
+marginal = TimeAwareMarginal(obs_dim=3, state_dim=3, hidden_size=64, covariance="full")
 model = GPSDE(drift, marginal, likelihood, diffusion=diffusion)
+
+# %% [markdown]
+# ## The start
+#
+# From random parameters the network and the drift pull each other off course. `initialize` sets the model's units,
+# fits the drift roughly with the smoother, and teaches the network the smoother's states. Call it before you make the
+# optimiser.
+
+# %%
+initialize(model, train, encoder_steps=5 if SHORT else 400)
 
 # %% [markdown]
 # ## The loop
@@ -96,25 +105,19 @@ model = GPSDE(drift, marginal, likelihood, diffusion=diffusion)
 # `SDEMatchingELBO` stands where `VariationalELBO` would, and `collate` makes batches of records. `num_times`
 # is the number of random times per record at which the marginal's motion is compared with the drift.
 #
-# Three things make it converge. The GP takes larger steps than the network. The gradient is clipped. And the
-# diffusion starts at 30 times its true value and shrinks: a small diffusion punishes every mismatch between
-# the network and the drift so hard that at first neither can move.
+# The drift starts close to its optimum, so it takes smaller steps than the network. The gradient is clipped, since
+# a small diffusion punishes every mismatch between the two very hard.
 
 # %%
-epochs = 3 if SHORT else 200
+epochs = 2 if SHORT else 40
 loader = DataLoader(train, batch_size=128, shuffle=True, collate_fn=collate)
 mll = SDEMatchingELBO(likelihood, model, num_data=sum(map(len, train)), num_records=len(train), num_times=4)
 optimizer = torch.optim.Adam(
-    [
-        {"params": [*drift.parameters(), *model.initial_module.parameters()], "lr": 0.03},
-        {"params": marginal.parameters(), "lr": 0.005},
-    ],
-    betas=(0.9, 0.99),
+    [{"params": drift.parameters(), "lr": 1e-4}, {"params": marginal.parameters(), "lr": 2e-3}]
 )
 schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, epochs)
 
 for epoch in range(epochs):
-    model.diffusion = diffusion * 30 ** max(0, 1 - epoch / (0.7 * epochs))
     for batch in loader:
         optimizer.zero_grad()
         loss = -mll(model(batch), batch.values)
@@ -122,13 +125,18 @@ for epoch in range(epochs):
         torch.nn.utils.clip_grad_norm_(model.parameters(), 1.0)
         optimizer.step()
     schedule.step()
-    if (epoch + 1) % 40 == 0:
+    if (epoch + 1) % 10 == 0:
         print(f"epoch {epoch + 1}: loss {loss.item():.0f}")
-model.eval()
 
 # %% [markdown]
-# The objective changes with the diffusion, so losses are comparable only in the last part of the run.
+# ## The finish
 #
+# The variational posterior of the drift treats the states as known. `calibrate` adds their uncertainty to it.
+
+# %%
+calibrate(model.eval(), train)
+
+# %% [markdown]
 # ## The learned drift
 #
 # We compare it with the truth along trajectories that the model has not seen.
@@ -150,28 +158,22 @@ figure.savefig("standard_loop_drift.png")
 # ## A new record
 #
 # The network is amortised: it infers the states of a new record in one pass, with no optimisation. The price
-# is that its intervals are narrower than its errors. Marginals can be exchanged under one drift, and
-# `SmoothingMarginal`, which `fit_gpsde` uses, optimises the states of each record that it is given.
+# is that its intervals are narrower than its errors. So `smooth` refines its answer with the smoother, unless you
+# pass `refine=False`.
 
 # %%
-exact = GPSDE(drift, SmoothingMarginal(), likelihood, diffusion=diffusion).eval()
-exact.initial_distribution = model.initial_distribution
-
-for name, each in (("TimeAwareMarginal", model), ("SmoothingMarginal", exact)):
+for name, refine in (("The network alone", False), ("Refined", True)):
     errors, inside = [], []
     for record, path in list(zip(test, paths[num_train:], strict=True))[: 1 if SHORT else 20]:
         between = (times > record.start) & (times < record.end) & ~np.isin(times, record.times)
-        smoothed = each.smooth(record, times[between])
+        smoothed = model.smooth(record, times[between], refine=refine)
         errors.append(smoothed.state_mean.numpy() - (path[between] - centre) / scale)
         inside.append(abs(errors[-1]) < 1.96 * smoothed.state_stddev.numpy())
     rmse, coverage = np.mean(np.concatenate(errors) ** 2) ** 0.5, np.concatenate(inside).mean()
     print(f"{name}: state RMSE {rmse:.4f} between observations, 95% intervals cover {coverage:.0%}")
 
 # %% [markdown]
-# The smoother does better, but its intervals still take this drift's small errors for certainties. When the
-# error bars matter, use `fit_gpsde`, which trains with the smoother and widens the drift's posterior.
-#
-# A forecast starts from the marginal's last state and simulates the learned SDE.
+# A forecast starts from the last smoothed state and simulates the learned SDE.
 
 # %%
 index = min(range(len(test)), key=lambda i: abs(test[i].end - 0.55))

@@ -9,7 +9,6 @@ from simulated import rms, simulate
 from torch.testing import assert_close
 
 from gpytorch_sde import GPSDE, GPDrift, TimeAwareMarginal, TimeSeries, calibrate, initialize
-from gpytorch_sde.fitting import loop
 
 
 @pytest.fixture(scope="module")
@@ -22,13 +21,12 @@ def oscillator():
     return [TimeSeries(1000 * times, rng.normal(row, 2.0)) for row in positions], torch.tensor(positions)
 
 
-def test_a_hand_built_model_is_started_in_the_datas_units_with_its_hidden_state(oscillator, monkeypatch):
-    monkeypatch.setattr(loop, "_TEACHING_STEPS", 120)
+def test_a_hand_built_model_is_started_in_the_datas_units_with_its_hidden_state(oscillator):
     records, positions = oscillator
     marginal = TimeAwareMarginal(1, 2, hidden_size=24, covariance="full")
     model = GPSDE(GPDrift(torch.randn(8, 2)), marginal, gpytorch.likelihoods.GaussianLikelihood())
     random = torch.get_rng_state()
-    assert initialize(model, records) is model and model.marginal is marginal
+    assert initialize(model, records, encoder_steps=120) is model and model.marginal is marginal
     assert torch.equal(torch.get_rng_state(), random)
     assert rms(model.smooth(records[0], refine=False).mean[:, 0] - positions[0]) < 3.0
     futures = model.forecast([record[:12] for record in records], [record.times[12:] for record in records], seed=0)

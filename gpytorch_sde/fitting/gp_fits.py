@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from contextlib import contextmanager, nullcontext
 from dataclasses import replace
 from typing import Any
 
@@ -28,6 +29,9 @@ GP_PRICE = 3.0  # nats, for choosing the kernel's parameters
 
 _FAR_FROM_LINEAR = 0.5  # nats per observed value
 _ANNEALING_FACTOR = 5.0
+_RACING_STEPS = 15
+_EVEN_DIFFUSION = 0.1  # of the mean variance
+_EVENLY = 20, 200 * TIGHT  # the steps and the tolerance under it
 _ROUGHLY = 30, 40 * TIGHT  # the steps and the tolerance of a fit whose diffusion is yet to be replaced
 
 
@@ -127,26 +131,31 @@ def anneal(problem: Problem, fit: Fit, inflation: float, **options: Any) -> Fit:
     return fit.edited(paths=rebuilt(problem, model, fit.paths))  # type: ignore[arg-type]
 
 
+@contextmanager
+def _even_diffusion(model: GPSDE) -> Iterator[None]:
+    """Give all states a like diffusion for a while, from which the model then goes on.
+
+    A state whose own drift is linear has next to none after an affine fit, and would tie the others to paths that are
+    still wrong.
+    """
+    module, floor = model.diffusion_module, model.diffusion_module.floor.clone()
+    module.floor.fill_(_EVEN_DIFFUSION)
+    try:
+        yield
+        covariance = module().detach()
+    finally:
+        module.floor.copy_(floor)
+    root = torch.linalg.cholesky(covariance)
+    module.set(root if module.raw_lower is not None else covariance.diagonal().sqrt()[: len(module.raw_scale)])
+
+
 def train_gp(problem: Problem, start: Fit, gain: float, to_beat: float, to_the_end: bool) -> Fit:
     """Train a candidate that :func:`screened` returned with its promised gain, while its evidence may beat another."""
-    model, paths = start.open(), start.paths
-    assert paths is not None
+    model = start.open()
     if gain > _FAR_FROM_LINEAR * problem.count(model) and not states_are_hidden(model) and model.state_dim > 1:
-        # A state whose own drift is linear has next to no diffusion already, and would tie the others to paths that
-        # are still wrong. So the first steps have a like diffusion on all.
-        module, floor = model.diffusion_module, model.diffusion_module.floor.clone()
-        module.floor.fill_(0.1)
-        start = run_bound(
-            problem,
-            start,
-            affine_paths(problem, model, [path.knots for path in paths]),
-            "gp, even diffusion",
-            20,
-            200 * TIGHT,
-        )
-        root = torch.linalg.cholesky(module().detach())
-        module.floor.copy_(floor)
-        module.set(root)
+        with _even_diffusion(model):
+            paths = affine_paths(problem, model, [path.knots for path in start.paths or ()])
+            start = run_bound(problem, start, paths, "gp, even diffusion", *_EVENLY)
     steps, tolerance = (problem.iterations, TIGHT) if to_the_end else _ROUGHLY
     assert start.paths is not None
     return problem.keep(run_bound(problem, start, start.paths, "gp", steps, tolerance, to_beat + start.occam))
@@ -162,10 +171,17 @@ def with_given_diffusion(builder: Builder, problem: Problem, fit: Fit, **options
     )
 
 
+def _starts_evenly(model: GPSDE) -> bool:
+    """Whether a user's drift, which knows nothing of the affine fit, has several states that the data all show."""
+    return bool(model.scaling.user_drift) and model.state_dim > 1 and not states_are_hidden(model)
+
+
 def placed(problem: Problem, start: Fit, stand_in: Fit) -> Fit:
     """A candidate from :func:`with_given_parts` with the stand-in's paths, and its GP started at their scale."""
     knots = None if stand_in.paths is None else [path.knots for path in stand_in.paths]
-    paths, model = affine_paths(problem, stand_in.open(), knots), start.open()
+    source, model = stand_in.open(), start.open()
+    with _even_diffusion(source) if _starts_evenly(model) else nullcontext():
+        paths = affine_paths(problem, source, knots)
     model.form = replace(start.form, gp=True)
     batches = problem.batches(model)
     paths = [path.with_rows(batch.select(batch.observed)) for path, batch in zip(paths, batches, strict=True)]
@@ -194,8 +210,11 @@ def with_given_mean(problem: Problem, start: Fit) -> Fit:
     candidates, tried = list(starts()), []
     for paths in candidates:
         with may_fail("a start of the given drift"):
-            start_posterior(start.open(), problem.share, paths)
-            tried.append(run_bound(problem, start, paths, "first steps", 15 if len(candidates) > 1 else 0))
+            with _even_diffusion(model) if _starts_evenly(start.open()) else nullcontext():
+                start_posterior(model, problem.share, paths)
+                steps = _EVENLY if _starts_evenly(model) else (_RACING_STEPS if len(candidates) > 1 else 0, TIGHT)
+                first = run_bound(problem, start, paths, "first steps", *steps)
+            tried.append(first.edited())
     if not tried:
         raise torch.linalg.LinAlgError("The drift gave no finite bound at its start.")
     best = max(tried, key=lambda fit: fit.bound)

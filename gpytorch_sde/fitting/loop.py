@@ -12,6 +12,7 @@ from ..drift.inducing import cover, spread
 from ..drift.strategies import inducing_points
 from ..marginals.gauss_markov import GaussMarkov
 from ..marginals.system import System
+from ..models.extensions import check_count
 from ..models.gpsde import GPSDE
 from ..models.parts import leave_inference_mode, statistics_held
 from ..models.rollback import restored_on_failure
@@ -27,8 +28,7 @@ from .progress import Progress
 from .runs import affine_paths
 
 _ENCODER_DIFFUSION = 0.1**2  # an encoder cannot follow a drift more closely than about this
-_SMOOTHER_STEPS = 15
-_TEACHING_STEPS = 400
+_SMOOTHER_STEPS = 30
 
 
 @torch.no_grad()
@@ -85,7 +85,9 @@ def _cover_the_data(problem: Problem, model: GPSDE, paths: list[GaussMarkov]) ->
         inducing.copy_(centre + scale * cover((points - centre) / scale, inducing.size(-2)))
 
 
-def initialize(model: GPSDE, series: TimeSeries | Sequence[TimeSeries], *, seed: int = 0) -> GPSDE:
+def initialize(
+    model: GPSDE, series: TimeSeries | Sequence[TimeSeries], *, encoder_steps: int = 400, seed: int = 0
+) -> GPSDE:
     """Turn a hand-built model into a good starting point for the standard loop.
 
     It sets the units in which the model computes, finds hidden states with an affine fit, spreads learnable inducing
@@ -96,6 +98,7 @@ def initialize(model: GPSDE, series: TimeSeries | Sequence[TimeSeries], *, seed:
 
     :param model: A ``GPSDE`` from its constructor, which is changed in place and returned.
     :param series: The records that it is to be trained on.
+    :param encoder_steps: The steps of Adam in which an encoder is taught.
     :param seed: The same seed gives the same start. The global random state is left alone.
 
     Example:
@@ -106,6 +109,7 @@ def initialize(model: GPSDE, series: TimeSeries | Sequence[TimeSeries], *, seed:
         raise TypeError(f"model is a {type(model).__name__}, not a GPSDE. Call initialize(model, records).")
     if model.form is not None and not model.scaling.user_drift:
         raise ValueError("This model comes from fit_gpsde, and needs no start. Train it on as it is.")
+    check_count(encoder_steps, "encoder_steps", 0)
     records, device = as_records(series), model.response.device
     with torch.inference_mode(False), torch.enable_grad(), global_seed(seed, device), restored_on_failure([model]):
         leave_inference_mode(model)
@@ -125,7 +129,7 @@ def initialize(model: GPSDE, series: TimeSeries | Sequence[TimeSeries], *, seed:
         for name in ("value_names", "control_names", "impulse_names", "clock_time"):
             setattr(model, name, getattr(started, name))
         install(model, model.marginal)
-        teach_encoder(model, teacher, records, _TEACHING_STEPS)
+        teach_encoder(model, teacher, records, encoder_steps)
         model.zero_grad()
     return model.train(training)
 
