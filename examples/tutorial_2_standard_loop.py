@@ -173,6 +173,9 @@ for name, refine in (("The network alone", False), ("Refined", True)):
     print(f"{name}: state RMSE {rmse:.4f} between observations, 95% intervals cover {coverage:.0%}")
 
 # %% [markdown]
+# Refined states are far better, but their intervals are still too narrow here. With so small a diffusion, the network's
+# errors have passed into the drift, and no calibration knows of that. When error bars matter, use `fit_gpsde`.
+#
 # A forecast starts from the last smoothed state and simulates the learned SDE.
 
 # %%

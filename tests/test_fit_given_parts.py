@@ -42,6 +42,14 @@ def test_other_units_of_time_and_value_give_the_same_fit(drift, likelihood):
         assert rms(drift_in_first_units(drift, likelihood, *units) - plain) < 0.05 * rms(TRUTH)
 
 
+def test_a_kernel_may_read_some_of_the_inputs():
+    kernel = gpytorch.kernels.ScaleKernel(gpytorch.kernels.RBFKernel(active_dims=[1]))
+    model = fit(
+        TimeSeries(TIMES, 100 * VALUES), drift=UsersGP(kernel=kernel, inducing=100 * points()), max_iterations=8
+    )
+    assert rms(model.predict_drift(100 * STATES).mean[:, 0] / 100 - TRUTH[:, 0]) < 0.4 * rms(TRUTH[:, 0])
+
+
 class WithPhysics(UsersGP):
     def __init__(self, start):
         super().__init__()

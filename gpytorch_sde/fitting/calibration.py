@@ -58,12 +58,20 @@ def _total_root(model: GPSDE, system: System, weights: Weights, share: Share, pa
     structured = model.form is not None and (model.form.components or model.form.min_decay)
     hidden = hidden_directions(system)[:, : 0 if structured else None]
 
+    dim, size = model.state_dim, system.size
+    effects = torch.eye(size).to(hidden)[:, dim:]
+
+    def basis_changes(reduced: Reduced) -> Tensor:
+        """A record's effects are inferred under the mean, so a draw that shifts or rescales them would count twice."""
+        shifts = reduced.basis_change(effects).view(size - dim, size + 1, reduced.cross.size(1))[:, dim:]
+        return torch.cat([reduced.basis_change(hidden), shifts.flatten(0, 1)])
+
     def statistics(path: GaussMarkov) -> list[Tensor]:
         design = Design(system, weights, path, nodes_of(system, path).prior(system))
         reduced = Reduced(system, design, linearize(system, path))
         return [
             reduced.hessian() + design.gram(design.slope_products, system.precision) * bool(weights.size),
-            reduced.basis_change(hidden),
+            basis_changes(reduced),
         ]
 
     hessian, moves = share.total(statistics, paths)

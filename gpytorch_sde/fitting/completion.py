@@ -19,6 +19,7 @@ from .problem import Fit, Problem
 from .runs import affine_paths, run_bound
 
 _ADOPTING_STEPS = 20
+_PLAINEST = 4
 _PARENTS = 3  # affine forms whose GP is screened
 _MOST_GP_STATES = 4  # with their record effects, where the number of states is open
 
@@ -52,7 +53,9 @@ def completed(fitter: AffineFitter, affine: list[Fit]) -> list[Fit]:
     else:
         parents = gp_parents(affine)
         if not fitter.final:
-            adopted = {fit: _adopted(builder, problem, fit) for fit in dict.fromkeys([affine[0], *parents])}
+            # Crude stand-ins, as for censored values, rank forms poorly. So the plainest get their turn too.
+            plainest = [fit for fit in affine if fit.model.state_dim <= builder.channels][:_PLAINEST]
+            adopted = {fit: _adopted(builder, problem, fit) for fit in dict.fromkeys([affine[0], *parents, *plainest])}
             found, parents = list(adopted.values()), [adopted[fit] for fit in parents]
         found += with_gps(problem, parents, max(fit.evidence for fit in found or affine), given.diffusion is None)
     if given.diffusion is not None:

@@ -9,6 +9,7 @@ from typing import Any
 
 import torch
 from gpytorch import kernels, variational
+from gpytorch.lazy import LazyEvaluatedKernelTensor
 from gpytorch.means import ConstantMean, LinearMean, ZeroMean
 from torch import Tensor
 
@@ -45,10 +46,20 @@ def _is_open(module: torch.nn.Module, name: str) -> Tensor:
     return (parameter == 0) & parameter.requires_grad
 
 
+def _kernel_inputs(drift: Any) -> Tensor:
+    """The inducing points as ``forward`` hands them to its kernel, with zeros in the columns that it does not read."""
+    covariance = drift.forward(inducing_points(drift)).lazy_covariance_matrix
+    if not isinstance(covariance, LazyEvaluatedKernelTensor):
+        return inducing_points(drift)
+    points, active = covariance.x1, covariance.kernel.active_dims
+    if active is None:
+        return points
+    return points.new_zeros(*points.shape[:-1], int(active.max()) + 1).index_copy(-1, active.to(points.device), points)
+
+
 def _start_lengthscales(drift: torch.nn.Module) -> None:
     """Start those that were never set at the spread of what their kernels read."""
-    with torch.no_grad():
-        points = getattr(drift.forward(inducing_points(drift)).lazy_covariance_matrix, "x1", inducing_points(drift))  # type: ignore[operator]
+    points = _kernel_inputs(drift)
     for kernel in drift.modules():
         if (
             isinstance(kernel, kernels.Kernel)
@@ -74,14 +85,14 @@ def _amplitudes(kernel: torch.nn.Module) -> list[tuple[kernels.Kernel, str]]:
 
 def _start_amplitudes(model: GPSDE, target: Tensor) -> None:
     """Start the prior variance of each output at ``target``, if it was never set or is far from that."""
-    drift, points = model.drift, inducing_points(model.drift)
+    drift = model.drift
     if isinstance(wrapper := drift.variational_strategy, variational.LMCVariationalStrategy):
         mixed = wrapper.lmc_coefficients.square().flatten(0, -2).sum(0)
         if wrapper.lmc_coefficients.requires_grad:
             wrapper.lmc_coefficients.mul_((target / mixed / target.log().mean().exp()).sqrt())
             mixed = wrapper.lmc_coefficients.square().flatten(0, -2).sum(0)
         target = (target / mixed).log().mean().exp()
-    features = getattr(drift.forward(points).lazy_covariance_matrix, "x1", points)
+    features = _kernel_inputs(drift)
     # Beside known physics, a small GP is meant to be small.
     alone = isinstance(getattr(drift, "mean_module", None), ZeroMean | ConstantMean)
     for kernel, name in _amplitudes(getattr(drift, "covar_module", drift)):

@@ -53,7 +53,9 @@ def warn_of_outliers(system: System, batch: Batch, rows: Rows, mean: Tensor, cov
     noise = system.observations.noise(rows.noise, len(rows.values))
     noise = noise if noise.dim() == 2 else noise.diagonal(dim1=1, dim2=2)
     centre, variance = output_moments(system, rows, mean, covariance)
-    errors = ((rows.values - centre) / (noise - variance).maximum(1e-9 * noise).sqrt()).abs()
+    # Where the variance nearly equals the noise, only an exact posterior knows their difference.
+    least = 1e-9 if system.affine else 0.05
+    errors = ((rows.values - centre) / (noise - variance).maximum(least * noise).sqrt()).abs()
     if rows.censored is not None:
         errors = errors.where(rows.censored == 0, torch.nan)
     if (message := gross_outlier(batch, errors)) is not None:
