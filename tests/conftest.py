@@ -1,3 +1,8 @@
+import os
+
+# Before NumPy and torch start their thread pools, which would fight over the cores with those of other test processes.
+os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1", MKL_NUM_THREADS="1")
+
 import pytest
 import torch
 

@@ -9,6 +9,8 @@ import torch
 from torch import Tensor
 
 from ..data.transforms import exponent_residuals
+from ..drift.features import has_plain_forward
+from ..drift.strategies import inducing_points
 from ..models.gpsde import GPSDE
 from ..numerics.linalg import eye_like, invert_lower
 from .build import LINEAR_PRIOR_SCALE
@@ -130,6 +132,31 @@ def emission_is_redundant(model: GPSDE) -> bool:
     free_basis = model.diffusion_module.raw_lower is not None and model.diffusion_module.raw_scale.requires_grad
     fixed_parts = not (model.drift.mean_module.weights.requires_grad and model.initial_module.mean.requires_grad)
     return bool(model.form.components) or (free_basis and not fixed_parts and model.obs_dim < model.state_dim)
+
+
+def mean_parameters(model: GPSDE) -> list[Tensor]:
+    """The drift's parameters that its prior mean depends on, wherever ``forward`` keeps them."""
+    drift = model.drift
+    if has_plain_forward(drift):
+        return list(drift.mean_module.parameters())
+    learned = [parameter for parameter in drift.parameters() if parameter.requires_grad]
+    with torch.enable_grad():
+        mean = drift.forward(inducing_points(drift).detach()).mean
+        if not mean.requires_grad:
+            return []
+        gradients = torch.autograd.grad(mean.sum(), learned, allow_unused=True)
+    return [parameter for parameter, gradient in zip(learned, gradients, strict=True) if gradient is not None]
+
+
+def free_weights(model: GPSDE) -> Tensor | None:
+    """Which of the default affine mean's weights its form lets move on their own, or None for all."""
+    if model.form is None or model.scaling.user_drift:
+        return None
+    group = structure_of(model).weights.group
+    free = (group >= 0) & (group.flatten().add(1).bincount()[group + 1] == 1)
+    if model.form.min_decay:
+        free[:, : model.state_dim] = False
+    return None if free.all() else free
 
 
 class Coordinates:

@@ -20,9 +20,9 @@ from ..marginals.sites import Sites, linearize, nodes_of
 from ..models.gpsde import GPSDE
 from ..numerics.linalg import eye_like, positive_part, symmetrize
 from .curvature import Reduced
+from .parameters import free_weights
 from .ranks import Share
 from .regression import Design, Weights
-from .variational import free_weights
 
 _SHORT, _MEDIUM, _LONG = 0.6, 2.0, 10.0  # in standard deviations of an input
 _VARIANCES = 10.0 ** torch.arange(-6, 6.1, 0.5, dtype=torch.float64)  # relative to the diffusion

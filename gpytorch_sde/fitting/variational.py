@@ -10,7 +10,6 @@ import torch
 from torch import Tensor
 
 from ..drift.features import Evaluation, has_plain_forward
-from ..drift.strategies import inducing_points
 from ..marginals.bound import Nodes, dynamics_kl
 from ..marginals.gauss_markov import GaussMarkov
 from ..marginals.inference import SHORT_STEP, refine
@@ -23,7 +22,7 @@ from ..numerics import stacks
 from ..numerics.failures import may_fail
 from .curvature import Columns, Reduced, differences, hidden_directions, null_space
 from .optimise import Objective, Quadratic
-from .parameters import emission_is_redundant, structure_of, write_emission
+from .parameters import emission_is_redundant, free_weights, mean_parameters, write_emission
 from .ranks import Share
 from .regression import Design, Weights, emission_statistics, first_state_moments, regress_emission
 from .rprop import Rprop, log_scale_rate, shift_parameter
@@ -56,31 +55,6 @@ class Point:
     @property
     def value(self) -> float:
         return self.terms["bound"]
-
-
-def mean_parameters(model: GPSDE) -> list[Tensor]:
-    """The drift's parameters that its prior mean depends on, wherever ``forward`` keeps them."""
-    drift = model.drift
-    if has_plain_forward(drift):
-        return list(drift.mean_module.parameters())
-    learned = [parameter for parameter in drift.parameters() if parameter.requires_grad]
-    with torch.enable_grad():
-        mean = drift.forward(inducing_points(drift).detach()).mean
-        if not mean.requires_grad:
-            return []
-        gradients = torch.autograd.grad(mean.sum(), learned, allow_unused=True)
-    return [parameter for parameter, gradient in zip(learned, gradients, strict=True) if gradient is not None]
-
-
-def free_weights(model: GPSDE) -> Tensor | None:
-    """Which of the default affine mean's weights its form lets move on their own, or None for all."""
-    if model.form is None or model.scaling.user_drift:
-        return None
-    group = structure_of(model).weights.group
-    free = (group >= 0) & (group.flatten().add(1).bincount()[group + 1] == 1)
-    if model.form.min_decay:
-        free[:, : model.state_dim] = False
-    return None if free.all() else free
 
 
 class Bound(Objective[Point]):
