@@ -28,7 +28,7 @@ def test_a_hand_built_model_is_started_in_the_datas_units_with_its_hidden_state(
     random = torch.get_rng_state()
     assert initialize(model, records, encoder_steps=120) is model and model.marginal is marginal
     assert torch.equal(torch.get_rng_state(), random)
-    assert rms(model.smooth(records[0], refine=False).mean[:, 0] - positions[0]) < 3.0
+    assert rms(model.smooth(records[0], refine=False).mean[:, 0] - positions[0]) < 0.3 * positions[0].std()
     futures = model.forecast([record[:12] for record in records], [record.times[12:] for record in records], seed=0)
     assert (
         rms(torch.stack([future.mean[:, 0] for future in futures]) - positions[:, 12:]) < 0.5 * positions[:, 12:].std()

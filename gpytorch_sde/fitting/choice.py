@@ -24,6 +24,7 @@ from .rivals import damped, scale_diffusion, slowest_decay, with_fine_noise
 
 _CLEARLY_BETTER = 0.8  # a few long forecasts of the training data are easy to overfit
 _DECAYS = (2.0, 6.0, 18.0, 54.0)  # e-foldings per horizon
+_FASTEST_DECAY = 0.5  # per typical gap
 
 
 def _best(fits: list[Fit]) -> Fit:
@@ -45,10 +46,11 @@ class Contest:
         self.affine, self._scores, self._reason = affine, dict[Fit, Score](), "it has the highest evidence"
         if self.given.stable:
             self.affine = [fit for fit in affine if not fit.form.components] or [fitter.fresh(self.given.form(records))]
+        self._many_channels = self.affine[0].model.obs_dim > self.affine[0].model.state_dim
         self.coarse = self._with_coarse_noise()
         if self.given.stable:
             self.pool = affine + self._damped()
-        elif self.coarse is not None and self.coarse.form.gp:
+        elif self.coarse is not None and self.coarse.form.gp and not self._many_channels:
             self.pool = [*affine, self.coarse]
             with may_fail("releasing the noise"):
                 self.pool.append(with_fine_noise(self.problem, self.coarse))
@@ -71,12 +73,12 @@ class Contest:
         return self._scores[fit].error if fit in self._scores else torch.inf
 
     def _with_coarse_noise(self) -> Fit | None:
-        """The best candidate that is kept from spending its states and its GP on fine detail, such as quantisation."""
+        """The best candidate that is kept from spending its states on fine detail, or on a few of many channels."""
         parent, model = self.affine[0], self.affine[0].open()
         own_noise = self.fitter.final and model.likelihood.raw_task_noises.requires_grad
-        if not (own_noise and self.far) or parent.form.components or self.given.stable:
+        if not own_noise or parent.form.components or self.given.stable:
             return None
-        if model.likelihood.task_noises.min() < COARSE_NOISE / 2:
+        if self._many_channels or (self.far and model.likelihood.task_noises.min() < COARSE_NOISE / 2):
             with may_fail("a fit with coarse noise"):
                 return _best(completed(self.fitter, [self.fitter.fresh(replace(parent.form, coarse_noise=True))]))
         return None
@@ -85,9 +87,10 @@ class Contest:
         """Ever more damped affine fits, where the best one remembers its past beyond the horizon."""
         parent, found = self.affine[0], []
         own, horizon = slowest_decay(parent.open()), self.horizon / parent.model.scaling.time_unit
-        rates = [decay / horizon for decay in _DECAYS if decay / horizon > own]
-        if self.given.stable and len(rates) < len(_DECAYS):
-            rates.insert(0, _DECAYS[0] / horizon)
+        ladder = [decay / horizon for decay in _DECAYS if decay / horizon <= _FASTEST_DECAY]
+        rates = [rate for rate in ladder if rate > own]
+        if self.given.stable and (not rates or len(rates) < len(ladder)):
+            rates.insert(0, min(_DECAYS[0] / horizon, _FASTEST_DECAY))
         for rate in rates:
             with may_fail(f"damping at {rate:.2g}"):
                 found.append(damped(self.fitter, parent, rate))
@@ -109,11 +112,12 @@ class Contest:
             return kept
         if self.coarse is not None and self.coarse is not kept:
             rivals.append(self.coarse)
-            if not describes_the_errors(self.fitter, kept) and _CLEARLY_BETTER * self.error(self.coarse) < self.error(
-                kept
-            ):
+            # A floor of a twentieth costs a forecast little, and keeps a fit from chasing detail. Among many channels
+            # the floor is far higher, and has to pay its way.
+            allowed = self.error(kept) / (1.0 if self._many_channels else _CLEARLY_BETTER)
+            if self.error(self.coarse) < allowed and not describes_the_errors(self.fitter, kept):
                 kept = self.coarse
-                self._reason = "it forecasts about as well as the leader in evidence, whose own errors refute that one"
+                self._reason = "it forecasts about as well as the leader in evidence, which its own errors refute"
         parent = self.affine[0]
         if self.fitter.final:
             rivals += [parent] if self.leader.form.gp else []

@@ -40,7 +40,8 @@ class Form:
     :ivar idle_controls: The indices of the controls whose gain in the affine mean is zero.
     :ivar harmonics: The number of multiples of each known period's frequency.
     :ivar correlated: Whether the diffusion is a full matrix although the states are the channels.
-    :ivar coarse_noise: Whether each channel's noise is held above a twentieth of its standard deviation.
+    :ivar coarse_noise: Whether each channel's noise is held above a twentieth of its standard deviation, and above
+        what as many principal components as there are states leave.
     :ivar min_decay: The least rate at which every mode of the affine mean decays, per typical gap.
     """
 

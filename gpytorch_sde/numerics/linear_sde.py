@@ -92,7 +92,7 @@ def discretize(jacobian: Tensor, gain: Tensor, diffusion: Tensor, durations: Ten
     rate = _largest(spectral_radius(from_batch(jacobian)))
     doublings = (2 * rate * durations).clamp_min(1).log2().ceil()
     short = durations / 2**doublings
-    unit = float(short.max()) or 1.0
+    unit = float(short.max()) or 1 / max(rate, 1.0)
     order = _terms_needed(rate * unit, dim, 1e-15)
 
     generator = unit * jacobian
