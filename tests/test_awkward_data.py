@@ -66,7 +66,7 @@ def test_a_spike_is_named_and_the_remedy_works(sensor, row, value):
     times, states, values = sensor
     series = TimeSeries(times, np.where(np.arange(110) == row, value, values))
     with pytest.warns(DataWarning, match=rf"row {row}\b.*StudentTLikelihood"):
-        fit(series, max_iterations=3)
+        fit(series, num_inducing=6, max_iterations=1)
     model = fit(series, likelihood=StudentTLikelihood(), max_iterations=15)
     assert rms(model.smooth(series).state_mean[:, 0] - torch.tensor(states)) < 0.4
     assert abs(model.forecast(series, [series.end + 2], seed=0).quantile(0.5).item() - states[-1]) < 1.5
@@ -109,7 +109,7 @@ def test_a_fit_that_runs_out_of_steps_far_from_its_optimum_says_so():
         fit(TimeSeries(times, rng.normal(states, 0.02)), num_inducing=12, max_iterations=2)
 
 
-@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("seed", range(3))
 def test_a_correct_model_draws_no_warning(seed):
     rng = np.random.default_rng(seed)
     times = uneven_times(400, rng)

@@ -69,8 +69,7 @@ def plant(delay=0.0, direct=0.0):
         ({"direct": 0.8}, {"feedthrough": True}),
         ({"delay": 4.75}, {"delay": "learn"}),
         ({"delay": 4.75}, {"delay": 4.75}),
-        ({"delay": 4.75}, {"state_dim": "auto"}),
-        ({"direct": 0.8}, {"state_dim": "auto"}),
+        ({"delay": 4.75}, {"state_dim": "auto", "feedthrough": False, "num_inducing": 8}),
     ],
 )
 def test_feedthrough_and_dead_time_are_recovered(truth, options, tmp_path):

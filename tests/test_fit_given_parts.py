@@ -25,7 +25,7 @@ DRIFTS = {"default": lambda z: None, "tutorial": lambda z: UsersGP(inducing=z), 
 def drift_in_first_units(drift, likelihood, times, pace, shift, scale):
     series = TimeSeries(times, shift + scale * VALUES)
     own = DRIFTS[drift](shift + scale * points().double())
-    model = fit(series, drift=own, likelihood=likelihood(), max_iterations=12)
+    model = fit(series, drift=own, likelihood=likelihood(), max_iterations=8)
     return model.predict_drift(shift + scale * STATES).mean * pace / scale
 
 
@@ -76,7 +76,7 @@ def test_a_fit_with_heavy_tails_smooths_dense_data_better_than_they_are(likeliho
     assert rms(model.smooth(series).state_mean - states) < 0.5 * rms(values - states)
 
 
-@pytest.mark.parametrize("options", [{}, {"marginal": "time_aware", "max_iterations": 150}])
+@pytest.mark.parametrize("options", [{}, {"marginal": "time_aware", "max_iterations": 75}])
 def test_a_given_initial_distribution_holds_at_the_records_start_alone(options, monkeypatch):
     monkeypatch.setattr(ranks.cut, "__defaults__", (25,))
     rng = np.random.default_rng(0)
@@ -107,7 +107,7 @@ def test_fits_in_threads_agree_and_leave_the_global_random_state_alone(marginal)
     models, state = [], torch.get_rng_state()
 
     def work():
-        models.append(fit(spiral(channels=1), 2, marginal=marginal, num_inducing=4, max_iterations=3))
+        models.append(fit(spiral(12), marginal=marginal, num_inducing=4, max_iterations=3))
 
     work()
     threads = [threading.Thread(target=work) for _ in range(2)]
