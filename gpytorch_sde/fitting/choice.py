@@ -114,8 +114,8 @@ class Contest:
             rivals.append(self.coarse)
             # A floor of a twentieth costs a forecast little, and keeps a fit from chasing detail. Among many channels
             # the floor is far higher, and has to pay its way.
-            allowed = self.error(kept) / (1.0 if self._many_channels else _CLEARLY_BETTER)
-            if self.error(self.coarse) < allowed and not describes_the_errors(self.fitter, kept):
+            limit = self.error(kept) / (1.0 if self._many_channels else _CLEARLY_BETTER)
+            if self.error(self.coarse) < limit and not describes_the_errors(self.fitter, kept):
                 kept = self.coarse
                 self._reason = "it forecasts about as well as the leader in evidence, which its own errors refute"
         parent = self.affine[0]
