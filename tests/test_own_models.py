@@ -93,7 +93,7 @@ def test_fit_gpsde_trains_a_drift_in_place_and_in_the_users_units(name, marginal
     assert_close(fitted.mean, mean, rtol=1e-4, atol=1e-4)
     assert (fitted.variance > variance - 1e-3).all()  # calibration only widens
     if marginal == "smoothing":
-        assert (past.mean - x).square().mean().sqrt() < 0.3  # three steps do not converge
+        assert (past.mean - x).square().mean().sqrt() < 0.15
         if dim == 2:
             assert torch.cosine_similarity(mean.flatten(), (x @ ROTATION.mT).flatten(), 0) > 0.8
 
