@@ -14,14 +14,8 @@ from .inputs import InputLayout, Inputs, Known
 from .scaling import Scaling
 from .series import TimeSeries
 from .tables import first_index
-from .time_axis import TimeAxis
 from .timeline import Timeline
 from .transforms import Transform
-
-
-def show(axis: TimeAxis, time: Tensor | float) -> str:
-    """An encoded time as the user would write it."""
-    return str(axis.decode(torch.as_tensor(time, dtype=torch.float64).reshape(1))[0])
 
 
 def label(series: TimeSeries, index: int = 0) -> str:
@@ -34,7 +28,7 @@ def describe_value(series: TimeSeries, index: int, row: int, channel: int) -> st
     name = channel if series.value_names is None else repr(series.value_names[channel])
     return (
         f"{label(series, index)} has the value {series.values[row, channel].item():.6g} at "
-        f"{show(series.axis, series.times[row])} (row {row}) in channel {name}"
+        f"{series.axis.show(series.times[row])} (row {row}) in channel {name}"
     )
 
 

@@ -66,8 +66,6 @@ class Course:
                 problem.latest.open()
             model.stop_reason = "interrupted"
             return model
-        if form is not None:
-            fit.open()
         return finished(problem, fit)
 
     def _salvaged(self, fitter: AffineFitter) -> GPSDE:

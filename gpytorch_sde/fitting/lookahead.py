@@ -43,14 +43,11 @@ class Origin(NamedTuple):
 class Score(NamedTuple):
     """How forecasts fared, in standard deviations of the values.
 
-    :ivar error: Their mean CRPS, and ``errors`` that of each origin.
-    :ivar leads: For each value that was forecast, how far ahead that was.
-    :ivar squares: The squared error of its mean, and ``variances`` what the model expected that to be.
+    :ivar error: Their mean CRPS.
+    :ivar squares: For each value, the squared error of its mean, and ``variances`` what the model expected.
     """
 
     error: float
-    errors: Tensor
-    leads: Tensor
     squares: Tensor
     variances: Tensor
 
@@ -98,7 +95,7 @@ class Lookahead:
                 system, drift_draws(system, _PATHS, generator), futures, start, times, generator, _LOOSENESS
             )
             parts = []
-            for (series, past, targets), future, own, paths in zip(
+            for (series, _, targets), future, own, paths in zip(
                 self.origins, futures, times, (paths for group, _ in batches for paths in group), strict=True
             ):
                 about = setting(system, future, own, None, average_noise(system, series))
@@ -110,9 +107,8 @@ class Lookahead:
                     ~values.isnan() if series.censored is None else ~values.isnan() & (series.censored[targets] == 0)
                 )
                 errors = ((samples - values) / self.scale).nan_to_num(_WORST).clamp(-_WORST, _WORST)[:, measured]
-                parts.append((errors, (own - past.end)[:, None].expand_as(values)[measured]))
-        errors, leads = (torch.cat(part, -1) for part in zip(*parts, strict=True))
+                parts.append(errors)
+        errors = torch.cat(parts, -1)
         weights = (2 * torch.arange(_PATHS).to(errors) - _PATHS + 1) / (_PATHS * (_PATHS - 1))
         crps = errors.abs().mean(0) - weights @ errors.sort(0).values
-        by_origin = torch.stack([own.mean() for own in crps.split([len(lead) for _, lead in parts])]).nan_to_num()
-        return Score(float(crps.mean()), by_origin, leads, errors.mean(0).square(), errors.var(0))
+        return Score(float(crps.mean()), errors.mean(0).square(), errors.var(0))

@@ -104,7 +104,7 @@ class Estimate:
 
     @cached_property
     def sigma(self) -> SigmaPoints:
-        return SigmaPoints(self.node_mean, self.node_covariance, self.knots.order.coarse)
+        return SigmaPoints(self.node_mean, self.node_covariance)
 
     @cached_property
     def at_rows(self) -> tuple[Tensor, Tensor]:

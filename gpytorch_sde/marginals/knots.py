@@ -28,13 +28,11 @@ class Order(NamedTuple):
     :ivar degree: The degree of the mean within an interval.
     :ivar nodes: Gauss points per interval. With as many as the degree, the mean is a collocation solution.
     :ivar resolution: The most radians that the fastest mode should turn in one interval.
-    :ivar coarse: Whether expectations over the state use the cubature rule of degree three.
     """
 
     degree: int
     nodes: int
     resolution: float
-    coarse: bool = False
 
 
 class Knots:

@@ -11,7 +11,7 @@ from torch import Tensor
 from ..data.impulses import read_impulses
 from ..data.inputs import Known, Samples, joined, since
 from ..data.labels import by_name
-from ..data.reader import Reader, show
+from ..data.reader import Reader
 from ..data.series import TimeSeries
 from ..data.tables import check_finite, is_pandas, read_numbers
 from ..data.time_axis import TimeAxis
@@ -92,15 +92,15 @@ def _controls(reader: Reader, known: Known, times: Tensor, plan: Plan, names: Se
     if plan.controls is not None:
         given = _given_controls(reader, axis, times, plan, names)
         if controls is None and given[0][0] > known.start:
-            raise ValueError(f"The controls begin after {show(axis, known.start)}. Give one at that time or earlier.")
+            raise ValueError(f"The controls begin after {axis.show(known.start)}. Give one at that time or earlier.")
         controls = given if controls is None else joined(controls, given)
     elif plan.control_times is not None:
         raise ValueError("control_times was given without controls. Give both.")
     needed = times.max() - (0.0 if reader.layout.delay is None else reader.layout.delay.min())
     if controls is None or (controls[0][-1] < needed and not constant):
-        state = "were not given" if controls is None else f"end at {show(axis, controls[0][-1])}"
+        state = "were not given" if controls is None else f"end at {axis.show(controls[0][-1])}"
         raise ValueError(
-            f"The model needs its {count} controls up to {show(axis, needed)}, but they {state}. "
+            f"The model needs its {count} controls up to {axis.show(needed)}, but they {state}. "
             "Pass controls= with a row for each time, or with control_times= that reach that far."
         )
     return controls
@@ -125,14 +125,14 @@ def _impulses(reader: Reader, known: Known, times: Tensor, plan: Plan) -> Sample
         )
     if len(clock) and clock[0] < known.start:
         raise ValueError(
-            f"The impulse at {show(known.axis, clock[0])} lies before {show(known.axis, known.start)}, where the "
+            f"The impulse at {known.axis.show(clock[0])} lies before {known.axis.show(known.start)}, where the "
             "paths begin. Put earlier impulses in the record."
         )
     if own is None or not len(clock):
         return own or (clock, amounts)
     if (twice := own[0][torch.isin(own[0], clock)]).numel():
         raise ValueError(
-            f"The record already holds an impulse at {show(known.axis, twice[0])}, and it would count twice. Leave it "
+            f"The record already holds an impulse at {known.axis.show(twice[0])}, and it would count twice. Leave it "
             "out of impulses=."
         )
     return torch.cat([own[0], clock]), torch.cat([own[1], amounts])

@@ -11,7 +11,6 @@ from torch import Tensor
 from torch.distributions import Normal
 
 from ..data.inputs import Inputs, Known
-from ..data.reader import show
 from ..data.series import TimeSeries
 from ..data.steps import Steps
 from ..marginals.system import System
@@ -63,7 +62,7 @@ def with_plausible_past(system: System, series: TimeSeries, chain: Smoothed, cou
     if (distance < _PLAUSIBLE * spread + distance[-1]).all():
         return chain
     warnings.warn(
-        f"No plausible path from {show(series.axis, series.start)} to the start of the record was found, so the "
+        f"No plausible path from {series.axis.show(series.start)} to the start of the record was found, so the "
         "initial distribution stands in for the times before it. Ask for times closer to the start.",
         RuntimeWarning,
         stacklevel=4,

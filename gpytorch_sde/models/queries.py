@@ -10,7 +10,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from ..data.inputs import Known
-from ..data.reader import label, show
+from ..data.reader import label
 from ..data.series import TimeSeries
 from ..data.stamps import read_stamps
 from ..data.time_axis import axis_for
@@ -91,8 +91,8 @@ def forecast(
         queries.append(query := read_times(system.reader, series.axis, own, count))
         if query.min() < series.end:
             raise ValueError(
-                f"{label(series, index)}: the forecast time {show(series.axis, query.min())} is before the end of the "
-                f"record, {show(series.axis, series.end)}. Use smooth for the past, or cut the record: series[:n]."
+                f"{label(series, index)}: the forecast time {series.axis.show(query.min())} is before the end of the "
+                f"record, {series.axis.show(series.end)}. Use smooth for the past, or cut the record: series[:n]."
             )
         futures.append(future_of(system, series, query, plan))
     require_room_for_paths(count, sum(map(len, queries)), system.size + system.observations.obs_dim)
@@ -145,8 +145,8 @@ def _with_past(states: StateReader, series: TimeSeries, index: int, earliest: fl
         return series
     if series.controls is not None:
         raise ValueError(
-            f"{label(series, index)}: times begins at {show(series.axis, earliest)}, but the controls begin at "
-            f"{show(series.axis, series.start)}. Ask for later times, or give earlier controls."
+            f"{label(series, index)}: times begins at {series.axis.show(earliest)}, but the controls begin at "
+            f"{series.axis.show(series.start)}. Ask for later times, or give earlier controls."
         )
     require_reachable(
         system, Known(series.axis, earliest, series.origin, None, None), series.times.new_tensor([series.start])

@@ -10,7 +10,6 @@ import torch
 from torch import Tensor
 
 from ..data.inputs import STEPS_PER_CYCLE, Inputs, Known
-from ..data.reader import show
 from ..data.steps import Steps
 from ..data.timeline import end_to_end
 from ..drift.basis import POINTS_AT_ONCE
@@ -143,7 +142,7 @@ def require_reachable(system: System, known: Known, times: Tensor) -> None:
         scale = system.reader.scaling.time_unit * time_scale(system)
     if len(clock) > 1 and (gaps := clock.diff()).max() > FARTHEST * scale:
         raise ValueError(
-            f"The time {show(known.axis, clock[gaps.argmax() + 1])} lies {float(gaps.max()) / scale:.3g} of the "
+            f"The time {known.axis.show(clock[gaps.argmax() + 1])} lies {float(gaps.max()) / scale:.3g} of the "
             f"model's time scales ({scale:.3g} each) after the one before it, and the limit is {FARTHEST:,}. Check its "
             "unit, or ask for times in between."
         )
@@ -214,7 +213,7 @@ def simulate_paths(
     diverged = torch.stack([paths.diverged for paths in results])
     if (lost := ~diverged.isnan()).any():
         record = int(lost.any(-1).nonzero()[0])
-        first = show(records[record].axis, diverged[record][lost[record]].min())
+        first = records[record].axis.show(diverged[record][lost[record]].min())
         warnings.warn(
             f"{int(lost.sum())} of {lost.numel()} paths diverged, the first at {first}. They are marked in .diverged. "
             "If they are more than a tenth, they dominate .mean and .stddev from there on: read quantiles instead, "

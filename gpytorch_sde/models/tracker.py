@@ -11,7 +11,6 @@ from torch import Tensor
 from ..data.batch import Rows
 from ..data.inputs import Known, joined, since
 from ..data.labels import by_name
-from ..data.reader import show
 from ..data.series import TimeSeries
 from ..data.steps import Steps
 from ..data.tables import as_table, observed_rows
@@ -126,8 +125,8 @@ class Tracker:
         times = read_times(reader, known.axis, time, 1)
         if len(times) != 1 or times[0] < known.start:
             raise ValueError(
-                f"update was given {len(times)} times, from {show(known.axis, times.min())}. Give one, at or after the "
-                f"last row's, {show(known.axis, known.start)}."
+                f"update was given {len(times)} times, from {known.axis.show(times.min())}. Give one, at or after the "
+                f"last row's, {known.axis.show(known.start)}."
             )
         row = self._row(times, _one_row(values, reader.value_names or self._names, "values"), noise, censored)
         plan = Plan(
@@ -183,8 +182,8 @@ class Tracker:
         query = read_times(system.reader, known.axis, times, num_samples)
         if query.min() < known.start:
             raise ValueError(
-                f"The forecast time {show(known.axis, query.min())} is before the last row, at "
-                f"{show(known.axis, known.start)}. Use model.smooth for the past."
+                f"The forecast time {known.axis.show(query.min())} is before the last row, at "
+                f"{known.axis.show(known.start)}. Use model.smooth for the past."
             )
         known = with_plan(
             system.reader, known, query, Plan(controls, control_times, impulses, impulse_times), self._control_names

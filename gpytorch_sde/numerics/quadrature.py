@@ -34,17 +34,15 @@ def gauss_hermite(size: int, like: Tensor) -> Rule:
     return _like(_hermite(size), like)
 
 
-def cubature(dim: int, like: Tensor, coarse: bool = False) -> Rule:
+def cubature(dim: int, like: Tensor) -> Rule:
     """Points (``C x D``) and weights for a standard normal vector.
 
     The rule has degree 9 in one dimension, 5 in two, and 3 in more, where it takes ``2 D`` points.
-
-    :param coarse: Use the rule of degree 3 in any dimension.
     """
-    if dim == 1 and not coarse:
+    if dim == 1:
         points, weights = gauss_hermite(5, like)
         return points[:, None], weights
-    if dim == 2 and not coarse:
+    if dim == 2:
         angles = np.arange(6) * math.pi / 3
         hexagon = 2 * np.stack([np.cos(angles), np.sin(angles)], -1)
         return _like((np.concatenate([hexagon, np.zeros((1, 2))]), np.array([1.0] * 6 + [6.0])), like)
@@ -54,8 +52,8 @@ def cubature(dim: int, like: Tensor, coarse: bool = False) -> Rule:
 class SigmaPoints:
     """``C`` cubature points (``D x C x n``) for each of a stack of Gaussians (``D x n`` and ``D x D x n``)."""
 
-    def __init__(self, mean: Tensor, covariance: Tensor, coarse: bool = False) -> None:
-        self.unit, self.weights = cubature(len(mean), mean, coarse)
+    def __init__(self, mean: Tensor, covariance: Tensor) -> None:
+        self.unit, self.weights = cubature(len(mean), mean)
         self.root, self.whiten = root_and_inverse(covariance)
         self.points = mean[:, None] + self.spread(self.root)
         self._moments = self.weights * torch.nn.functional.pad(self.unit.mT, (0, 0, 1, 0), value=1.0)
