@@ -299,6 +299,7 @@ def test_a_nonlinear_model_refuses_a_far_time():
         lambda: model.forecast(series, [1e12]),
         lambda: model.smooth(series, [1e12]),
         lambda: model.smooth(series, [-1e12]),
+        lambda: model.smooth(TimeSeries([0, 1, 2, 1e12], [1, 0.9, 1.1, 1])),
         lambda: model.simulate([1.0], [0, 1e12]),
         lambda: model.track(series).forecast([1e12]),
         lambda: model.track(series).update(1e12, 1.0),

@@ -357,7 +357,7 @@ def test_each_extension_loads_alone_and_into_a_blank_model(name, path):
 
 def test_the_form_the_candidates_and_periods_of_the_calendar_are_kept(path):
     model = make_model(drift_with(), periods=["year", "day"])
-    model.form = Form(1, (Component("season", 3), Component("level")), True, ("log", None), (0.5,), coarse_noise=True)
+    model.form = Form(1, (Component("season", 3), Component("level")), True, ("log", None), (0.5,), coarse_noise=0.1)
     model.candidates = Candidates(
         [
             Candidate(model.form, 2, np.float64(-3.5), 0.25, True, "best"),

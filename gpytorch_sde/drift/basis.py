@@ -126,6 +126,13 @@ class DriftBasis:
         """The drift without its GP: the prior mean alone."""
         return self._with(MeanOnlyFeatures(self.features))
 
+    def with_one_gp(self, latent: int) -> DriftBasis:
+        """The drift with all its mean, but with the GP of one latent alone."""
+        assert isinstance(self.features, SquaredExponentialFeatures)
+        other = copy.copy(self)
+        other.features = self.features.only(latent)
+        return other
+
     def correlated(self) -> DriftBasis:
         """This basis, with features also for a strategy that is not understood. The drift must be in eval mode."""
         if not isinstance(self.features, OpaqueFeatures):

@@ -7,6 +7,7 @@ Each class here maps ``d x n`` inputs to an :class:`Evaluation` of ``L`` latent 
 
 from __future__ import annotations
 
+import copy
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -185,18 +186,30 @@ class SquaredExponentialFeatures(Features):
 
     def __init__(self, drift: GPDrift, inducing: Tensor, latents: int) -> None:
         super().__init__(drift.forward, inducing, latents, float(drift.jitter))
-        self.mean_module, self.kernel = drift.mean_module, drift.covar_module
-        self.amplitude = self.kernel.outputscale.double().reshape(-1).sqrt().expand(latents)
+        self.mean_module, kernel = drift.mean_module, drift.covar_module
+        self._anchors, self._lengthscale = inducing, kernel.base_kernel.lengthscale
+        self.amplitude = kernel.outputscale.double().reshape(-1).sqrt().expand(latents)
         self._grad_enabled = torch.is_grad_enabled()
 
     @staticmethod
     def describes(drift: ApproximateGP) -> bool:
         return has_plain_forward(drift) and is_scaled_rbf(drift.covar_module)
 
+    def only(self, latent: int) -> SquaredExponentialFeatures:
+        """The features of one latent, which the others share at no amplitude."""
+        other = copy.copy(self)
+        vars(other).pop("_factorized", None)
+        other.amplitude = self.amplitude * eye_like(self.amplitude)[latent]
+        other._anchors, other._lengthscale = (
+            part.reshape(-1, *part.shape[-2:]).expand(self.latents, -1, -1)[latent]
+            for part in (self._anchors, self._lengthscale)
+        )
+        return other
+
     @cached_property
     def _factorized(self) -> tuple[_Correlation, Tensor]:
         with torch.set_grad_enabled(self._grad_enabled):
-            correlation = _Correlation(self.inducing, self.kernel.base_kernel.lengthscale)
+            correlation = _Correlation(self._anchors, self._lengthscale)
             return correlation, self._whiten(correlation.among_anchors)
 
     @property

@@ -79,7 +79,8 @@ class DriftSamples:
         amplitude = basis.features.amplitude[:, None, None]
         noise = mirrored_normal((latents, size), count, generator)
         self._weights = amplitude * (basis.weights[..., None] + basis.weight_root @ noise)
-        self._linear = None
+        self._linear, shared = None, size and len(basis.features.lengthscale) == 1
+        self._live = (amplitude.flatten().ne(0) | (not shared)).nonzero()[:, 0]
         if response.numel():
             own, linear = _response_parts(basis, response)
             noise = mirrored_normal((response.size(-1),), count, generator)
@@ -114,8 +115,9 @@ class DriftSamples:
         if self._linear is not None:
             latents = latents + (self._linear[:, :, None] * _linear_features(prior).unflatten(-1, by_path)).sum(1)
         if self.basis.features.size:
-            latents = latents + (self._weights[:, :, None] * prior.features.unflatten(-1, by_path)).sum(1)
+            own = (self._weights[self._live, :, None] * prior.features.unflatten(-1, by_path)).sum(1)
             waves = ((self._frequencies * prior.inputs.unflatten(-1, by_path)).sum(2) + self._phases).cos()
             deviation = (prior.residual + 1e-300).sqrt().unflatten(-1, by_path)
-            latents = torch.addcmul(latents, deviation, (self._wave_weights[:, :, None] * waves).sum(1))
+            own = torch.addcmul(own, deviation, (self._wave_weights[self._live, :, None] * waves).sum(1))
+            latents = latents.index_add(0, self._live, own)
         return (self.basis.output_mix.mT @ latents.flatten(1)).view(states.shape)

@@ -20,7 +20,6 @@ from ..models.gpsde import GPSDE
 from ..numerics.failures import FAILURES, logger, may_fail
 from .affine import Chunk
 from .build import Builder
-from .parameters import COARSE_NOISE
 from .problem import Fit, Problem, snapshot
 from .residuals import Residuals, likely_lags
 from .runs import (
@@ -108,7 +107,7 @@ class AffineFitter:
         if not self.builder.in_data_units:  # Stand-ins bring their own noise.
             model.likelihood.requires_grad_(self.chunks(model)[0].rows.noise is None)
         elif form.coarse_noise and model.likelihood.raw_task_noises.requires_grad:
-            floor.fill_(max(COARSE_NOISE, unexplained_variance(self.grid(model)[0].values, model.state_dim)))
+            floor.fill_(max(form.coarse_noise**2, unexplained_variance(self.grid(model)[0].values, model.state_dim)))
         return model
 
     def run(

@@ -18,13 +18,14 @@ from .completion import completed
 from .diagnosis import describes_the_errors
 from .gp_fits import without_gp
 from .lookahead import Lookahead, Score, default_horizon
-from .parameters import COARSE_NOISE
 from .problem import Fit
-from .rivals import damped, scale_diffusion, slowest_decay, with_fine_noise
+from .rivals import damped, scale_diffusion, slowest_decay, with_finer_noise
+from .runs import TIGHT, trained_on
 
 _CLEARLY_BETTER = 0.8  # a few long forecasts of the training data are easy to overfit
 _DECAYS = (2.0, 6.0, 18.0, 54.0)  # e-foldings per horizon
 _FASTEST_DECAY = 0.5  # per typical gap
+_NOISE_FLOORS = (0.1, 0.05, 0.0)  # of a channel's standard deviation
 
 
 def _best(fits: list[Fit]) -> Fit:
@@ -44,18 +45,12 @@ class Contest:
         self.horizon = self.given.lead_time(records) or default_horizon(records, fitter.builder.survey.time_unit)
         self.far = bool(records[0].control_dim or self.given.horizon is not None)
         self.affine, self._scores, self._reason = affine, dict[Fit, Score](), "it has the highest evidence"
+        self._rough: list[Fit] = []  # those that were trained only far enough to be compared
         if self.given.stable:
             self.affine = [fit for fit in affine if not fit.form.components] or [fitter.fresh(self.given.form(records))]
-        self._many_channels = self.affine[0].model.obs_dim > self.affine[0].model.state_dim
-        self.coarse = self._with_coarse_noise()
-        if self.given.stable:
             self.pool = affine + self._damped()
-        elif self.coarse is not None and self.coarse.form.gp and not self._many_channels:
-            self.pool = [*affine, self.coarse]
-            with may_fail("releasing the noise"):
-                self.pool.append(with_fine_noise(self.problem, self.coarse))
         else:
-            self.pool = completed(fitter, affine) + ([] if self.coarse is None else [self.coarse])
+            self.pool = self._completed()
         self.leader = _best(self.pool)
 
     @cached_property
@@ -72,16 +67,29 @@ class Contest:
                 )
         return self._scores[fit].error if fit in self._scores else torch.inf
 
-    def _with_coarse_noise(self) -> Fit | None:
-        """The best candidate that is kept from spending its states on fine detail, or on a few of many channels."""
+    @property
+    def _many_channels(self) -> bool:
+        return self.affine[0].model.obs_dim > self.affine[0].model.state_dim
+
+    def _completed(self) -> list[Fit]:
+        """The affine candidates, and those with a GP: under coarse noise first, if a fit might else chase detail."""
         parent, model = self.affine[0], self.affine[0].open()
-        own_noise = self.fitter.final and model.likelihood.raw_task_noises.requires_grad
-        if not own_noise or parent.form.components or self.given.stable:
-            return None
-        if self._many_channels or (self.far and model.likelihood.task_noises.min() < COARSE_NOISE / 2):
-            with may_fail("a fit with coarse noise"):
-                return _best(completed(self.fitter, [self.fitter.fresh(replace(parent.form, coarse_noise=True))]))
-        return None
+        found: list[Fit] = []
+        if self.fitter.final and model.likelihood.raw_task_noises.requires_grad and not parent.form.components:
+            precise = model.likelihood.task_noises.min() < _NOISE_FLOORS[1] ** 2 / 2
+            if self._many_channels or (self.far and precise):
+                with may_fail("a fit with coarse noise"):
+                    start = self.fitter.fresh(replace(parent.form, coarse_noise=_NOISE_FLOORS[0]))
+                    found.append(_best(completed(self.fitter, [start])))
+        if not found or not found[0].form.gp or self._many_channels:
+            return completed(self.fitter, self.affine) + found
+        with may_fail("lowering the floor under the noise"):
+            for floor in _NOISE_FLOORS[1:]:
+                found.append(with_finer_noise(self.problem, found[-1], floor))
+                if self.error(found[-2]) < _CLEARLY_BETTER * self.error(found[-1]):
+                    break
+        self._rough = found[1:]
+        return self.affine + found
 
     def _damped(self) -> list[Fit]:
         """Ever more damped affine fits, where the best one remembers its past beyond the horizon."""
@@ -103,22 +111,29 @@ class Contest:
         return found + completed(self.fitter, [min(found, key=self.error)])[1:]
 
     def winner(self) -> Fit:
-        """The leader, unless a rival forecasts clearly better; or as well, where the leader's errors refute it."""
-        kept, rivals = self.leader, []
-        if self.given.stable:
-            allowed = [fit for fit in self.pool if fit.final and fit.form.min_decay]
-            kept = min(allowed, key=lambda fit: self.error(fit) / (_CLEARLY_BETTER if fit.form.gp else 1.0))
-            self._reason = "it forecasts best among the stable ones"
-            return kept
-        if self.coarse is not None and self.coarse is not kept:
-            rivals.append(self.coarse)
-            # A floor of a twentieth costs a forecast little, and keeps a fit from chasing detail. Among many channels
-            # the floor is far higher, and has to pay its way.
-            limit = self.error(kept) / (1.0 if self._many_channels else _CLEARLY_BETTER)
-            if self.error(self.coarse) < limit and not describes_the_errors(self.fitter, kept):
-                kept = self.coarse
+        """The candidate to return, trained to the end."""
+        kept = self._best_stable() if self.given.stable else self._leader_or_rival()
+        if kept in self._rough:
+            with may_fail("finishing the winner"):
+                kept.open()
+                self.pool.append(kept := self.problem.keep(trained_on(self.problem, kept, "gp", TIGHT)))
+        return kept
+
+    def _best_stable(self) -> Fit:
+        self._reason = "it forecasts best among the stable ones"
+        allowed = [fit for fit in self.pool if fit.final and fit.form.min_decay]
+        return min(allowed, key=lambda fit: self.error(fit) / (_CLEARLY_BETTER if fit.form.gp else 1.0))
+
+    def _leader_or_rival(self) -> Fit:
+        """The leader, unless a rival forecasts clearly better; or about as well, if the leader's errors refute it."""
+        kept, parent = self.leader, self.affine[0]
+        rivals = [fit for fit in self.pool if fit.form.coarse_noise and fit is not kept]
+        if rivals:
+            # A low floor costs a forecast little. Among many channels it is far higher, and has to pay its way.
+            coarse, margin = min(rivals, key=self.error), 1.0 if self._many_channels else _CLEARLY_BETTER
+            if margin * self.error(coarse) < self.error(kept) and not describes_the_errors(self.fitter, kept):
+                kept = coarse
                 self._reason = "it forecasts about as well as the leader in evidence, which its own errors refute"
-        parent = self.affine[0]
         if self.fitter.final:
             rivals += [parent] if self.leader.form.gp else []
             horizon = self.horizon / parent.model.scaling.time_unit

@@ -41,7 +41,10 @@ def gp_parents(affine: list[Fit]) -> list[Fit]:
     # Further linear states can imitate a nonlinearity, so smaller forms than the best are worth a GP too.
     channels = free[0].model.obs_dim
     sizes = dict.fromkeys([free[0].form.free, channels, channels + 1, *by_size])
-    return [by_size[size] for size in sizes if size in by_size and size <= max(free[0].form.free, channels)][:_PARENTS]
+    parents = [by_size[size] for size in sizes if size in by_size and size <= max(free[0].form.free, channels)]
+    # A GP on the elapsed time gives records a mean curve of any shape, which a straight line in it may not hint at.
+    timed = min((fit for fit in free if fit.form.elapsed_time), key=lambda fit: fit.form.free, default=None)
+    return list(dict.fromkeys([*parents[:_PARENTS], *([] if timed is None else [timed])]))
 
 
 def completed(fitter: AffineFitter, affine: list[Fit]) -> list[Fit]:

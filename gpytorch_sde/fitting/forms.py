@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import sys
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import partial
@@ -49,7 +50,12 @@ class FormSearch:
     def best(self) -> Fit:
         return max(self.fits.values(), key=lambda fit: fit.evidence)
 
-    def _try(self, form: Form, make: Callable[[], Fit]) -> None:
+    @property
+    def _may_read_elapsed_time(self) -> bool:
+        return self.fitter.problem.several and self.given.elapsed_time is None and self.given.drift is None
+
+    def _try(self, form: Form, make: Callable[[], Fit], for_a_gp: bool = False) -> None:
+        """:param for_a_gp: Whether the form is wanted as a GP's start, however low its own evidence."""
         dim = form.state_dim(self.channels)
         too_large = dim > _MOST_STATES or (
             dim > self.channels and dim * _VALUES_PER_STATE > self.values + 4 * len(form.components) * dim
@@ -58,7 +64,7 @@ class FormSearch:
             return
         self._tried.add(form)
         if self.fits:
-            self.fitter.goal = self._goal(form)
+            self.fitter.goal = -sys.float_info.max if for_a_gp else self._goal(form)
         with may_fail(f"the form {form}"):
             fit = make()
             if fit.form not in self.fits or fit.evidence > self.fits[fit.form].evidence:
@@ -109,6 +115,9 @@ class FormSearch:
                     break
             if self.best.evidence < parent.evidence + _WORTH_A_ROUND:
                 break
+        if self.given.auto and self._may_read_elapsed_time and self.channels <= _MOST_FREE_STATES:
+            form = replace(self.plain, free=self.channels, transform=self.best.form.transform, elapsed_time=True)
+            self._try(form, partial(self.fitter.fresh, form), for_a_gp=True)
         if self.fitter.goal > -math.inf:
             self.fitter.goal = -math.inf
             self.fits[self.best.form] = self.fitter.finished(self.best)
@@ -160,7 +169,7 @@ class FormSearch:
                 min(period.length for period in self.fitter.builder.periods) / self.fitter.builder.survey.time_unit
             )
             changes += [{"harmonics": count} for count in _HARMONICS if form.harmonics < count <= shortest / 2 + 0.01]
-        if parent.model.control_dim > 1 and self.fitter.final:
+        if parent.model.control_dim and self.fitter.final:
             # A chance gain into a lightly damped mode would ring through every forecast.
             active = [control for control in range(parent.model.control_dim) if control not in form.idle_controls]
             changes += [
@@ -196,7 +205,7 @@ class FormSearch:
         ]
         if given.feedthrough is None and parent.model.control_dim:
             changes.append({"feedthrough": not form.feedthrough})
-        if several and given.elapsed_time is None and self.fitter.builder.given.drift is None:
+        if self._may_read_elapsed_time:
             changes.append({"elapsed_time": not form.elapsed_time})
         if several and given.record_effects is None and given.smoothing and form.record_effects < _MOST_EFFECTS:
             changes.append({"record_effects": form.record_effects + 1})

@@ -152,8 +152,12 @@ def _even_diffusion(model: GPSDE) -> Iterator[None]:
 def train_gp(problem: Problem, start: Fit, gain: float, to_beat: float, to_the_end: bool) -> Fit:
     """Train a candidate that :func:`screened` returned with its promised gain, while its evidence may beat another."""
     model = start.open()
-    if gain > _FAR_FROM_LINEAR * problem.count(model) and not states_are_hidden(model) and model.state_dim > 1:
+    far_from_linear = gain > _FAR_FROM_LINEAR * problem.count(model) and not states_are_hidden(model)
+    if model.state_dim > 1 and (far_from_linear or start.form.coarse_noise):
         with _even_diffusion(model):
+            if start.form.coarse_noise:  # Screening gives no GP to a state without diffusion.
+                kernel, least = model.drift.covar_module, _EVEN_DIFFUSION * model.diffusion_module().diagonal()
+                kernel.outputscale = kernel.outputscale.maximum(least).detach()
             paths = affine_paths(problem, model, [path.knots for path in start.paths or ()])
             start = run_bound(problem, start, paths, "gp, even diffusion", *_EVENLY)
     steps, tolerance = (problem.iterations, TIGHT) if to_the_end else _ROUGHLY

@@ -18,8 +18,6 @@ from .components import Structure, Ties, structure
 
 Values = dict[str, Tensor]
 
-COARSE_NOISE = 0.05**2  # of a channel's variance
-
 # The mean and the standard deviation of each entry's normal prior, in standardised units.
 _PRIORS = {
     "weights": (0.0, LINEAR_PRIOR_SCALE),

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import math
 from dataclasses import replace
 
@@ -9,12 +10,12 @@ import torch
 
 from ..models.gpsde import GPSDE
 from .affine_fits import AffineFitter
-from .build import NOISE_FLOOR
+from .build import NOISE_FLOOR, Builder
 from .problem import Fit, Problem
-from .runs import TIGHT, trained_on
+from .runs import FAIR, TIGHT, run_bound
 from .starts import start_from
 
-_STEPS = 40
+_STEPS, _FINER_STEPS = 40, 20
 
 
 def slowest_decay(model: GPSDE) -> float:
@@ -41,11 +42,13 @@ def scale_diffusion(model: GPSDE, factor: float) -> None:
         module.raw_lower.mul_(math.sqrt(factor))
 
 
-def with_fine_noise(problem: Problem, coarse: Fit) -> Fit:
-    """A candidate with a GP and coarse noise, trained on without the floor under that noise."""
-    model = coarse.open()
-    likelihood, model.form = model.likelihood, replace(coarse.form, coarse_noise=False)
-    noise = likelihood.task_noises.detach()
-    likelihood.raw_task_noises_constraint.lower_bound.fill_(NOISE_FLOOR)
-    likelihood.task_noises = noise
-    return problem.keep(trained_on(problem, coarse.edited(), "gp, free noise", TIGHT))
+def with_finer_noise(problem: Problem, coarse: Fit, floor: float) -> Fit:
+    """A candidate with a GP and coarse noise, trained on under a lower floor for long enough to be compared."""
+    likelihood = coarse.open().likelihood
+    model = Builder.sharing(coarse.model, likelihood=copy.deepcopy(likelihood))
+    model.form = replace(coarse.form, coarse_noise=floor)
+    model.likelihood.raw_task_noises_constraint.lower_bound.fill_(max(floor**2, NOISE_FLOOR))
+    model.likelihood.task_noises = likelihood.task_noises.detach()
+    start = replace(coarse, model=model).edited()
+    assert start.paths is not None
+    return problem.keep(run_bound(problem, start, start.paths, "gp, finer noise", _FINER_STEPS, FAIR, first_step=0.1))

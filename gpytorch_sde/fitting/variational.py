@@ -387,7 +387,7 @@ class Bound(Objective[Point]):
         with may_fail("adapting the knots"), torch.no_grad():
             system = self.system()
             paths = self.share.together(
-                lambda: [refine(system, path, _MAX_PIECES, _MAX_PIECES) for path in point.paths]
+                lambda: [refine(system, path, most=_MAX_PIECES, budget=_MAX_PIECES) for path in point.paths]
             )
             changed = sum(new is not old for new, old in zip(paths, point.paths, strict=True))
             return self.at(paths) if self.share.reduce([system.diffusion.new_tensor(changed)])[0] else point

@@ -227,8 +227,11 @@ class GaussMarkov(Estimate):
 
     def resample(self, knots: Knots) -> Estimate:
         """The process's moments at other knots of the same batch."""
-        same = knots.timeline is self.knots.timeline
-        covariance = self.knot_covariance if same else self.moments(knots.timeline.times, knots.timeline.record)[1]
+        line = knots.timeline
+        nearest = self.knots.nearest(line.times, line.record)
+        covariance, new = take(self.knot_covariance, nearest), self.knots.timeline.times[nearest] != line.times
+        if new.any():
+            covariance[..., new] = self.moments(line.times[new], line.record[new])[1]
         # The knots' covariances stand in for the nodes between them, which is close enough to linearise around.
         nodes = knots.interpolate(covariance, knots.fractions).flatten(2)
         record = knots.record.repeat(knots.degree + 1)

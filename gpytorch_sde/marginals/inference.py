@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -22,6 +22,8 @@ ORDER = Order(degree=3, nodes=3, resolution=1.5)  # of sixth order at the knots,
 _MAX_PIECES = 4096
 _SLACK = 0.2  # so that a small change of the dynamics does not split the knots again
 _WORTH_COARSENING = 0.75
+_NEGLIGIBLE_ERROR = 0.01  # of the mean between knots, in posterior standard deviations
+_MOST_FOR_ACCURACY = 4.0  # pieces of one interval at a time
 _SMALLEST_STEP = 5e-4
 SHORT_STEP = 0.2  # The second pass is not damped, so it can spoil a step however short that is.
 _HALVINGS = 8
@@ -102,32 +104,68 @@ def settle(system: System, estimate: Estimate, steps: int = 1) -> GaussMarkov:
     return build(system, estimate, natural_parameters(sites))
 
 
-def pieces_needed(path: GaussMarkov, order: Order, most: int = _MAX_PIECES) -> tuple[Knots, Tensor, Tensor]:
-    """The path's knots before any were added, how many pieces each of their intervals has, and how many it needs."""
+def _roughness(path: GaussMarkov) -> Tensor:
+    """Each interval's width over the one at which the cubic mean's error would be negligible.
+
+    The first Legendre coefficient that a cubic lacks is about ``J h / 14`` times its last, so it grows as ``h^4``.
+    """
+    knots = path.knots
+    third = stacks.mv(path.values, path.values.new_tensor([-4.0, 8.0, -8.0, 4.0])[:, None] / 15)
+    middle = knots.by_interval(path.sigma.whiten)[:, :, len(knots.fractions) // 2]
+    error = stacks.mv(middle, stacks.mv(path.reference, third)).abs().amax(0) * knots.width / 14
+    return (error / _NEGLIGIBLE_ERROR).pow(0.25).clamp_max(_MOST_FOR_ACCURACY)
+
+
+def pieces_needed(path: GaussMarkov, order: Order, sharp: bool = False) -> tuple[Knots, Tensor, Tensor]:
+    """The path's knots before any were added, how many pieces each of their intervals has, and how many it needs.
+
+    :param sharp: Also ask that the mean be accurate between the knots, which the bound's value hardly needs.
+    """
     knots = path.knots
     base = knots.base or knots
-    rate, have = stacks.spectral_radius(path.reference), torch.ones_like(base.left)
+    density, have = stacks.spectral_radius(path.reference) / order.resolution, torch.ones_like(base.left)
+    if sharp:
+        density = density.maximum(_roughness(path) / knots.width)
     if base is not knots:
         owner = base.interval(knots.node_times[: len(knots.width)], knots.record)
-        rate, have = torch.zeros_like(base.width).scatter_reduce(0, owner, rate, "amax"), owner.bincount()
-    need = (rate * base.width / order.resolution - _SLACK).ceil().clamp_min(1).minimum(most * have).long()
-    return base, have, need
+        density, have = torch.zeros_like(base.width).scatter_reduce(0, owner, density, "amax"), owner.bincount()
+    return base, have, density * base.width
 
 
-@torch.no_grad()
-def refine(system: System, path: GaussMarkov, most: int = _MAX_PIECES, budget: float = torch.inf) -> GaussMarkov:
-    """Subdivide the intervals in which the dynamics are too fast, and undo that where they no longer are.
+def whole_pieces(need: Tensor, have: Tensor, most: int = _MAX_PIECES) -> Tensor:
+    """The pieces to split into, which are at most ``most`` times as many as there are."""
+    return (need - _SLACK).ceil().clamp_min(1).minimum(most * have).long()
+
+
+def respaced(
+    system: System,
+    path: GaussMarkov,
+    most: int = _MAX_PIECES,
+    budget: float = torch.inf,
+    sharp: bool = False,
+    tolerated: float = 1.0,
+) -> Estimate:
+    """The path on knots that suit its dynamics, which is the path itself if its own do.
 
     :param most: The largest factor by which an interval's pieces may grow.
     :param budget: The most pieces that the intervals may have on average.
+    :param tolerated: The factor by which an interval may be too long before any is split.
     """
-    base, have, need = pieces_needed(path, path.knots.order, most)
-    if need.sum() > budget * len(need):
-        need = need.minimum((budget * base.width / base.width.mean()).round().clamp_min(1).long())
-    if (need <= have).all() and need.sum() > _WORTH_COARSENING * have.sum():
+    base, have, need = pieces_needed(path, path.knots.order, sharp)
+    pieces = whole_pieces(need, have, most)
+    if pieces.sum() > budget * len(pieces):
+        pieces = pieces.minimum((budget * base.width / base.width.mean()).round().clamp_min(1).long())
+    if ((pieces <= have) | (need <= tolerated * have)).all() and pieces.sum() > _WORTH_COARSENING * have.sum():
         return path
-    require_room(system, int(need.sum()), base.order)
-    return settle(system, path.resample(base.split(need).with_rows(path.knots.rows)))
+    require_room(system, int(pieces.sum()), base.order)
+    return path.resample(base.split(pieces).with_rows(path.knots.rows))
+
+
+@torch.no_grad()
+def refine(system: System, path: GaussMarkov, **options: Any) -> GaussMarkov:
+    """The posterior on the knots that :func:`respaced` finds with these options."""
+    estimate = respaced(system, path, **options)
+    return path if estimate is path else settle(system, estimate)
 
 
 @torch.no_grad()

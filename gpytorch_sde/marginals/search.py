@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -15,12 +16,13 @@ from ..numerics import stacks
 from ..numerics.failures import may_fail
 from ..numerics.quadrature import SigmaPoints
 from .gauss_markov import Estimate, GaussMarkov
-from .inference import Inferred, constant, converge, refine, require_room, settle
+from .inference import Inferred, constant, converge, refine, require_room, respaced, settle
 from .knots import Knots
 from .system import System
 
 _WARM_UP = (1.0, 0.1, 1e-2, 1e-3, 1e-4)
 _SWEEPS = 3
+_WHILE_WARMING_UP, _ONCE_CONVERGED = 2.5, 1.5  # the factors by which an interval may then be too long
 _CENSORING_SWEEPS, _CENSORING_DAMPING, _CENSORING_TOLERANCE = 40, 0.25, 1e-4
 
 
@@ -76,7 +78,7 @@ def propagate_censoring(
         stand_ins, before = surrogate.updated(stand_ins, mean, variance, _CENSORING_DAMPING if sweep else 0.0), now
 
 
-def _follow_the_data(system: System, knots: Knots) -> GaussMarkov:
+def _follow_the_data(system: System, knots: Knots, sharp: bool = False) -> GaussMarkov:
     """Start with a large diffusion, so that the states follow the data, and lower it to the model's."""
     centre, spread, _ = system.drift.region()
     vague = torch.diag(spread.square())
@@ -87,8 +89,9 @@ def _follow_the_data(system: System, knots: Knots) -> GaussMarkov:
     for level in _WARM_UP:
         if level * ratio > 3:
             loose = replace(system, diffusion=system.diffusion + level * wander)
-            estimate = refine(loose, settle(loose, estimate, 1 if system.observations.linear else 3))
-    return refine(system, settle(system, estimate, 2))
+            path = settle(loose, estimate, 1 if system.observations.linear else 3)
+            estimate = respaced(loose, path, tolerated=_WHILE_WARMING_UP)
+    return refine(system, settle(system, estimate), sharp=sharp)
 
 
 def _follow_the_dynamics(system: System, knots: Knots) -> GaussMarkov:
@@ -123,7 +126,7 @@ def first_path(
 
 def _converged(system: System, path: GaussMarkov, iterations: int, tolerance: float) -> Inferred:
     result = converge(system, path, iterations, tolerance)
-    finer = refine(system, result.path)
+    finer = refine(system, result.path, sharp=True, tolerated=_ONCE_CONVERGED)
     return result if finer is result.path else converge(system, finer, iterations, tolerance)
 
 
@@ -150,7 +153,7 @@ def infer(system: System, knots: Knots, iterations: int, tolerance: float, guess
 
     :param guess: A further start, such as an encoder's answer.
     """
-    best = _converged(system, first_path(system, knots), iterations, tolerance)
+    best = _converged(system, first_path(system, knots, partial(_follow_the_data, sharp=True)), iterations, tolerance)
     others: list[Callable[[], GaussMarkov]] = []
     if not system.observations.linear:
         others.append(lambda: first_path(system, knots, _follow_the_dynamics))

@@ -9,11 +9,10 @@ from torch import Tensor
 
 from ..data.batch import Batch
 from ..data.reader import label
-from ..numerics import stacks
 from ..numerics.failures import may_fail
 from .base import Marginal, Quadrature, StateMoments, StatePosterior
 from .gauss_markov import Estimate, GaussMarkov
-from .inference import ORDER, Inferred, converge, pieces_needed, require_room, settle
+from .inference import ORDER, Inferred, converge, pieces_needed, require_room, settle, whole_pieces
 from .knots import Knots, Order
 from .search import infer
 from .system import System
@@ -21,7 +20,6 @@ from .system import System
 _FINE = Order(degree=5, nodes=6, resolution=1.1)  # the mean path of a linear SDE is then exact to about 1e-6
 _POLISHING_STEPS = 6
 _LONG_RECORD = 1e4  # knots
-_NEGLIGIBLE_ERROR = 0.01  # of the mean between knots, in posterior standard deviations
 _FAR_FROM_CONVERGED = 10.0  # times the tolerance
 
 
@@ -68,12 +66,14 @@ class SmoothingMarginal(Marginal):
     @torch.no_grad()
     def _smooth(self, system: System, knots: Knots, guess: Estimate | None = None) -> GaussMarkov:
         """The posterior for a prediction, which unlike the bound's value seldom needs a finer representation."""
+        system = system.lean()
         found = infer(system, knots, self.max_iterations, self.tolerance, guess)
-        return self._checked(self._polished(system, found) if _is_coarse(found.path) else found)
+        return self._checked(self._polished(system, found) if _is_linear(found.path) else found)
 
     def _polished(self, system: System, found: Inferred) -> Inferred:
         """Converge again with a finer representation of the path, and the more tightly the shorter a record is."""
-        base, _, need = pieces_needed(found.path, _FINE)
+        base, have, need = pieces_needed(found.path, _FINE)
+        need = whole_pieces(need, have)
         require_room(system, int(need.sum()), _FINE)
         knots = base.with_order(_FINE).split(need).with_rows(found.path.knots.rows)
         tolerance = self.tolerance * (knots.timeline.counts / _LONG_RECORD).clamp_max(1)
@@ -99,19 +99,10 @@ class SmoothingMarginal(Marginal):
         return found.path
 
 
-def _is_coarse(path: GaussMarkov) -> bool:
-    """Whether a finer mean would be a noticeably better one.
-
-    The first Legendre coefficient that a cubic lacks is about ``J h / 14`` times its last. Where the drift is linear
-    nothing else is approximate, so any error counts.
-    """
-    jacobian, knots = path.natural[0], path.knots
-    if (jacobian - jacobian[..., :1]).abs().max() <= 1e-9 * jacobian.abs().max():
-        return True
-    third = stacks.mv(path.values, path.values.new_tensor([-4.0, 8.0, -8.0, 4.0])[:, None] / 15)
-    middle = knots.by_interval(path.sigma.whiten)[:, :, len(knots.fractions) // 2]
-    error = stacks.mv(middle, stacks.mv(path.reference, third)) * knots.width / 14
-    return bool(error.abs().max() > _NEGLIGIBLE_ERROR)
+def _is_linear(path: GaussMarkov) -> bool:
+    """Whether the drift has one slope all along the path. Then nothing is approximate but the path's representation."""
+    jacobian = path.natural[0]
+    return bool((jacobian - jacobian[..., :1]).abs().max() <= 1e-9 * jacobian.abs().max())
 
 
 class SmoothedPaths(StatePosterior):

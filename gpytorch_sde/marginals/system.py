@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import torch
@@ -20,7 +20,7 @@ from ..numerics.linalg import inverse_root
 from ..numerics.stacks import from_batch
 
 EFFECT_DIFFUSION = 1e-9  # Record effects are constant, but the variational smoother inverts the diffusion.
-_NEGLIGIBLE_GP = 1e-14  # the GP's variance over the diffusion's, in one standardised unit of time
+_NO_GP, _UNFELT_GP = 1e-14, 1e-4  # the GP's variance over the diffusion's, in one standardised unit of time
 
 
 @dataclass(frozen=True)
@@ -79,8 +79,23 @@ class System:
             return False
         if not isinstance(drift.features, SquaredExponentialFeatures):
             return drift.features.size == 0
+        return bool(self._gp_sizes().sum() < _NO_GP)
+
+    def _gp_sizes(self) -> Tensor:
+        """A bound on each latent GP's square, over the diffusion's variance in one standardised unit of time."""
+        drift = self.drift
         size = 1 + drift.weights.square().sum(-1) + drift.weight_root.square().mean((1, 2)) * drift.features.size
-        return bool(size @ (drift.mix @ self.precision * drift.mix).sum(-1) < _NEGLIGIBLE_GP)
+        return size * (drift.mix @ self.precision * drift.mix).sum(-1)
+
+    def lean(self) -> System:
+        """The system without the kernels of GPs that are too small to move a path, if that leaves only one.
+
+        A position whose drift is a velocity has such a GP. Its kernel would cost as much as the one that matters.
+        """
+        if self.affine or not isinstance(self.drift.features, SquaredExponentialFeatures):
+            return self
+        felt = (self._gp_sizes() > _UNFELT_GP).nonzero()[:, 0]
+        return replace(self, drift=self.drift.with_one_gp(int(felt))) if len(felt) == 1 else self
 
     @property
     def exact(self) -> bool:

@@ -40,7 +40,7 @@ class Form:
     :ivar idle_controls: The indices of the controls whose gain in the affine mean is zero.
     :ivar harmonics: The number of multiples of each known period's frequency.
     :ivar correlated: Whether the diffusion is a full matrix although the states are the channels.
-    :ivar coarse_noise: Whether each channel's noise is held above a twentieth of its standard deviation, and above
+    :ivar coarse_noise: If not zero, each channel's noise is held above this share of its standard deviation, and above
         what as many principal components as there are states leave.
     :ivar min_decay: The least rate at which every mode of the affine mean decays, per typical gap.
     """
@@ -56,7 +56,7 @@ class Form:
     elapsed_time: bool = False
     record_effects: int = 0
     correlated: bool = False
-    coarse_noise: bool = False
+    coarse_noise: float = 0.0
     min_decay: float = 0.0
 
     def state_dim(self, channels: int) -> int:
@@ -65,7 +65,7 @@ class Form:
     @property
     def predictor(self) -> bool:
         """Whether it gives up evidence for the sake of long forecasts."""
-        return self.min_decay > 0 or self.coarse_noise
+        return self.min_decay > 0 or self.coarse_noise > 0
 
     def __str__(self) -> str:
         states = [str(component) for component in self.components]
@@ -82,7 +82,7 @@ class Form:
             "elapsed time": self.elapsed_time,
             f"{self.record_effects} record effect{'s' if self.record_effects > 1 else ''}": self.record_effects,
             "correlated diffusion": self.correlated,
-            "coarse noise": self.coarse_noise,
+            f"noise above {self.coarse_noise:.0%}": self.coarse_noise,
             f"damped at {self.min_decay:.2g}": self.min_decay,
         }
         return ", ".join([" + ".join(states), *(text for text, applies in options.items() if applies)])

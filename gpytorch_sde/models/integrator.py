@@ -20,9 +20,9 @@ Noise = Callable[[Tensor], Tensor]  # from those states to 2S x B x N standard n
 FARTHEST = 100_000  # time scales in one gap
 
 _TOLERANCE = 1e-2  # for a second-order estimate of the error of a fourth-order step
-_NOISE_ALLOWANCE = 0.15  # noise enters that estimate, but mostly averages out of the paths' distribution
+_NOISE_ALLOWANCE = 0.8  # of a step's noise, which enters that estimate but averages out of the paths' distribution
 _OUTLIER = 5.0  # one path's error may be this many times what is allowed on average
-_REJECTED = 3.0  # times what is allowed
+_AIM, _REJECTED = 1.4, 3.0  # times what is allowed; steps are halved, so most come out well under the aim
 _STEPS_PER_GAP = 32  # the most, for a model that knows its typical gap
 _STEPS_PER_RADIAN = 256  # the most for another, by its average Jacobian
 
@@ -88,7 +88,7 @@ class Integrator:
 
     A step that is taken back keeps its noise, and the halves get a bridge of it. New noise would favour quiet steps.
 
-    :param looseness: A factor on the error that a step may make.
+    :param looseness: A factor on the error that a step without noise may make.
     :ivar inaccurate: Whether the limit on the number of halvings has made some step much too long.
     """
 
@@ -145,10 +145,8 @@ class Integrator:
             scheme = self._scheme(level)
             first, second, whole = self._halves(scheme, x, total)
             moved, error = self._try(scheme, x, begin, share, first, whole)
-            if error > 1:
-                self.longest = h / 2
-            elif error < 0.15 and h > 0.49 * self.longest:
-                self.longest = 2 * h
+            suggested = h * min(max(_AIM / max(error, 1e-9), 0.25), 4.0) ** 0.5
+            self.longest = suggested if error > _AIM else max(self.longest, suggested)
             if error <= _REJECTED or not divisible:
                 return moved
         elif total is not None:
@@ -170,8 +168,8 @@ class Integrator:
 
         moved, error = scheme.step(rest, x, middle, end)
         noise = (scheme.half_root.norm(dim=-1, keepdim=True) / self.spread).amax(1, keepdim=True)
-        allowed = torch.maximum(self.spread, x.detach().abs()) * (_TOLERANCE + _NOISE_ALLOWANCE * 2**0.5 * noise)
-        ratio = (error / allowed).abs().amax(1) / self.looseness
+        allowed = self.looseness * _TOLERANCE + _NOISE_ALLOWANCE * 2**0.5 * noise
+        ratio = (error / (allowed * torch.maximum(self.spread, x.detach().abs()))).abs().amax(1)
         # A path that is already beyond repair must not hold up the others.
         ratio = ratio.nan_to_num(torch.inf, torch.inf).masked_fill(~(x.detach().abs().amax(1) < 1e100), 0.0)
         if self._frozen is not None:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
@@ -25,6 +26,8 @@ from .integrator import FARTHEST, Integrator, time_scale
 Advance = Callable[[Tensor, Tensor, Tensor | None], Tensor]
 
 _DIVERGED = 200.0  # in units of the states' typical spread
+_UNEVEN = 1.2  # the widest step of records that move together, over their mean one
+_BETWEEN_TICKS = 256  # time scales, after which a long gap shows progress
 _MATRICES_AT_ONCE = 2**21  # elements
 
 
@@ -120,23 +123,28 @@ def _run(
     return torch.cat(kept, 1)[:, position[steps.place]], diverged
 
 
-def even_steps(inputs: Inputs, begin: Tensor, times: Tensor, record: Tensor, separate: int = 0) -> Steps:
+def even_steps(
+    inputs: Inputs, begin: Tensor, times: Tensor, record: Tensor, separate: int = 0, longest: float = math.inf
+) -> Steps:
     """:meth:`Steps.through`, with like widths if several records are to move together."""
-    steps = Steps.through(inputs, begin, times, record, separate)
+    steps = Steps.through(inputs, begin, times, record, separate, longest)
     widths = steps.width[steps.width > 0]
-    if len(begin) > 1 and len(widths) and widths.max() > (longest := 2 * float(widths.mean())):
+    if len(begin) > 1 and len(widths) and widths.max() > (longest := _UNEVEN * float(widths.mean())):
         return Steps.through(inputs, begin, times, record, separate, longest)
     return steps
 
 
-def require_reachable(system: System, known: Known, times: Tensor) -> None:
-    """Refuse a gap that could only be crossed in a great many steps."""
-    periods = system.reader.layout.periods
-    if system.affine and not periods:
+def require_reachable(system: System, known: Known, times: Tensor, in_closed_form: bool = True) -> None:
+    """Refuse a gap that could only be crossed in a great many steps.
+
+    :param in_closed_form: Whether an affine drift will be moved in exact steps of any length.
+    """
+    periods, exact = system.reader.layout.periods, system.affine and in_closed_form
+    if exact and not periods:
         return
     clock = [times.new_tensor([known.start]), times, *([] if known.controls is None else [known.controls[0]])]
     clock = torch.cat(clock).clamp(known.start, float(times.max())).unique()
-    if system.affine:
+    if exact:
         scale = min(period.length for period in periods) / STEPS_PER_CYCLE
     else:
         scale = system.reader.scaling.time_unit * time_scale(system)
@@ -144,7 +152,7 @@ def require_reachable(system: System, known: Known, times: Tensor) -> None:
         raise ValueError(
             f"The time {known.axis.show(clock[gaps.argmax() + 1])} lies {float(gaps.max()) / scale:.3g} of the "
             f"model's time scales ({scale:.3g} each) after the one before it, and the limit is {FARTHEST:,}. Check its "
-            "unit, or ask for times in between."
+            "unit. Else ask for times in between, or cut a record in two at such a gap."
         )
 
 
@@ -170,7 +178,10 @@ def simulate_batches(
             inputs = system.reader.inputs(group)
             clock, record = end_to_end(asked, inputs.start)
             arguments = inputs, torch.zeros_like(inputs.start), clock / inputs.unit, record
-            steps = Steps.through(*arguments) if system.affine else even_steps(*arguments)
+            if system.affine:
+                steps = Steps.through(*arguments)
+            else:
+                steps = even_steps(*arguments, longest=_BETWEEN_TICKS * time_scale(system))
             advance: Advance
             if system.affine:
                 advance, integrator = AffineMotion(system, draws, steps, generator), None
@@ -191,7 +202,7 @@ def simulate_batches(
 
 
 def drift_draws(system: System, count: int, generator: torch.Generator) -> DriftSamples:
-    return DriftSamples(system.drift.mean_only() if system.affine else system.drift, system.response, count, generator)
+    return DriftSamples(system.drift.mean_only() if system.affine else system.lean().drift, system.response, count, generator)
 
 
 def simulate_paths(

@@ -28,6 +28,7 @@ from ..numerics.linalg import inverse_root
 from ..numerics.progress import progress_bar
 from ..numerics.scans import Recursion
 from .outliers import warn_of_outliers
+from .simulation import require_reachable
 
 _ROWS_AT_ONCE = 4096
 _EXACT_ELEMENTS = 2**20  # rows times the square of the number of states, in one Kalman filter
@@ -129,6 +130,8 @@ class StateReader:
             return _marginal_chain(self.system, self.marginal, batch, times, record)
         if self.system.exact:
             return _exact_chain(self.system, batch, times, record, self.quiet)
+        for series, known in zip(batch.series, batch.inputs.records, strict=True):
+            require_reachable(self.system, known, series.times, in_closed_form=False)
         knots = Knots.of(batch, ORDER)
         if self.quiet:
             return _variational_chain(
