@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import math
+
 from ..numerics.failures import may_fail
 from .affine_fits import AffineFitter
 from .build import Builder
@@ -97,6 +99,8 @@ def with_gps(problem: Problem, parents: list[Fit], to_beat: float, to_the_end: b
         hope = gain * (1 + 10 * gain / problem.count(parent.model))
         if gain > GP_PRICE - 1 and parent.evidence + 1.5 * hope - GP_PRICE > to_beat:
             with may_fail(f"the GP of {parent.form}"):
-                found.append(train_gp(problem, start, gain, to_beat, to_the_end))
+                # Coarse noise hides most of a GP's gain, so slow progress under it says little.
+                goal = -math.inf if parent.form.coarse_noise else to_beat
+                found.append(train_gp(problem, start, gain, goal, to_the_end))
                 to_beat = max(to_beat, found[-1].evidence)
     return found

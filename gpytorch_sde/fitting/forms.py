@@ -10,6 +10,7 @@ from functools import partial
 
 import torch
 
+from ..data.tables import observed_rows
 from ..models.form import Component, Form
 from ..numerics.failures import may_fail
 from .affine_fits import AffineFitter
@@ -24,6 +25,7 @@ _MOST_FREE_STATES = 6
 _MOST_EFFECTS = 2
 _MOST_CONTROLS = 8  # that are tried without, in one round
 _VALUES_PER_STATE = 8  # the fewest
+_ROWS_PER_STATE = 3  # in a typical record
 _HARMONICS = (1, 2, 3, 4, 6)
 _ROUNDS = 14
 # In nats: a gain after which its neighbours are tried, and one after which they are tried at once.
@@ -49,6 +51,12 @@ class FormSearch:
     @property
     def best(self) -> Fit:
         return max(self.fits.values(), key=lambda fit: fit.evidence)
+
+    @property
+    def _most_free_states(self) -> int:
+        """Short records cannot tell many states apart. More would only trace a mean curve, as a GP does better."""
+        rows = sorted(len(observed_rows(record.values)) for record in self.records)[len(self.records) // 2]
+        return max(min(rows // _ROWS_PER_STATE, _MOST_FREE_STATES), 3, self.channels)
 
     @property
     def _may_read_elapsed_time(self) -> bool:
@@ -220,7 +228,7 @@ class FormSearch:
         if largest < 3 or (parent.model.control_dim and largest < 4):
             sizes |= {3, 4} if parent.model.control_dim else {3}
         for size in sorted(sizes | ({form.free} if form.free else {1, 2})):
-            if 0 < size <= max(_MOST_FREE_STATES, self.channels):
+            if 0 < size <= self._most_free_states:
                 child = replace(form, free=size, components=(), correlated=form.correlated and size == self.channels)
                 yield child, partial(fitter.fresh, child)
 
