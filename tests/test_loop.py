@@ -56,12 +56,26 @@ def test_a_start_that_fails_leaves_the_model_as_it_was():
     assert_same_state(model, state)
 
 
-def test_calibration_widens_the_drift_and_changes_nothing_else():
+def test_calibration_undoes_what_a_poor_encoder_did_to_the_drift_and_the_noise():
+    rng, times = np.random.default_rng(0), 0.3 * np.arange(200)
+    series = TimeSeries(times, rng.normal(simulate(lambda x: -x, 0.0, 1.0, times, rng), 0.2))
+    drift = GPDrift(torch.linspace(-2, 2, 6))
+    model = GPSDE(drift, TimeAwareMarginal(1, 1, hidden_size=4), gpytorch.likelihoods.GaussianLikelihood())
+    kernel, encoder = state_of(drift.covar_module), state_of(model.marginal)
+    field = calibrate(model, series, steps=30).predict_drift([-0.8, 0.0, 0.8])
+    assert ((field.mean[:, 0] - torch.tensor([0.8, 0.0, -0.8])).abs() < 2.5 * field.stddev[:, 0]).all()
+    assert (field.stddev < 0.35).all() and model.diffusion.item() == pytest.approx(1, abs=0.2)
+    assert model.diffusion.dtype == torch.float32 and model.training
+    assert_same_state(drift.covar_module, kernel)
+    assert_same_state(model.marginal, encoder)
+
+
+def test_calibration_without_steps_widens_the_drift_and_changes_nothing_else():
     clean = spiral(30)
     series = TimeSeries(clean.times, clean.values + 0.3 * torch.randn(30, 2))
     model = initialize(make_model(diffusion=0.15), series)
     before = model.predict_drift(clean.values)
-    after = calibrate(model, series).predict_drift(clean.values)
+    after = calibrate(model, series, steps=0).predict_drift(clean.values)
     assert_close(after.mean, before.mean)
     assert (after.stddev >= before.stddev).all() and (after.stddev / before.stddev).mean() > 1.3
-    assert_close(calibrate(model, series).predict_drift(clean.values).stddev, after.stddev)
+    assert_close(calibrate(model, series, steps=0).predict_drift(clean.values).stddev, after.stddev)

@@ -1,4 +1,4 @@
-"""The paper's Lorenz-63 experiment in GPyTorch's standard loop, with both encoders on one budget."""
+"""The paper's Lorenz-63 experiment in GPyTorch's standard loop, with three encoders on one budget."""
 
 import itertools
 import time
@@ -15,11 +15,17 @@ from systems import Lorenz, lorenz
 from torch.utils.data import DataLoader
 
 from gpytorch_sde import GPSDE, GPDrift, SDEMatchingELBO, TimeAwareMarginal, TimeSeries, collate, select_inducing_points
+from gpytorch_sde.data import Batch
+from gpytorch_sde.marginals import Marginal, StateMoments, StatePosterior
 
-Encoder = Literal["time_aware", "uniform"]
-ENCODERS: dict[Encoder, str] = {"time_aware": "Time-aware encoder", "uniform": "Uniform encoder"}
+Encoder = Literal["time_aware", "uniform", "stretched"]
+ENCODERS: dict[Encoder, str] = {
+    "time_aware": "Time-aware encoder",
+    "uniform": "Uniform encoder",
+    "stretched": "Uniform encoder over [0, 1]",
+}
 STEPS = 4000
-SMOOTHED = 64  # test trajectories that also go through model.smooth, one call each
+SMOOTHED = 64  # test trajectories that also go through model.smooth
 
 
 class Answers(NamedTuple):
@@ -28,6 +34,32 @@ class Answers(NamedTuple):
     drift: np.ndarray
     encoded: np.ndarray
     smoothed: np.ndarray
+
+
+class Stretched(Marginal):
+    """The uniform encoder with its pseudo-times over all of [0, 1], so that it knows nothing of a window's place."""
+
+    def __init__(self, encoder: TimeAwareMarginal) -> None:
+        super().__init__(encoder.obs_dim, encoder.state_dim)
+        self.encoder = encoder
+        self._spread_out: dict[int, TimeSeries] = {}
+
+    def forward(self, batch: Batch, system: Any) -> StatePosterior:
+        for series in batch.series:
+            if series.key not in self._spread_out:
+                self._spread_out[series.key] = TimeSeries(np.linspace(0, 1, len(series)), series.values)
+        posterior = self.encoder(system.read([self._spread_out[series.key] for series in batch.series]))
+        return Shifted(posterior, torch.tensor([series.start for series in batch.series], dtype=torch.float64))
+
+
+class Shifted(StatePosterior):
+    """A posterior on the common clock, read at times since each record's start."""
+
+    def __init__(self, posterior: StatePosterior, starts: torch.Tensor) -> None:
+        self.posterior, self.starts = posterior, starts
+
+    def moments(self, times: torch.Tensor, record: torch.Tensor) -> StateMoments:
+        return self.posterior.moments(times + self.starts[record], record)
 
 
 def as_records(times: np.ndarray, values: np.ndarray) -> list[TimeSeries]:
@@ -43,8 +75,11 @@ def build(data: Lorenz, records: list[TimeSeries], encoder: Encoder) -> GPSDE:
     likelihood.requires_grad_(False)
     drift = GPDrift(select_inducing_points(records, 32).float())
     drift.covar_module.outputscale = 100.0
-    marginal = TimeAwareMarginal(3, 3, hidden_size=100, bandwidth=1 / 9, encoder=encoder)
-    return GPSDE(drift, marginal, likelihood, diffusion=data.diffusion)
+    kind = "uniform" if encoder == "stretched" else encoder
+    marginal = TimeAwareMarginal(3, 3, hidden_size=100, bandwidth=1 / 9, encoder=kind)
+    return GPSDE(
+        drift, Stretched(marginal) if encoder == "stretched" else marginal, likelihood, diffusion=data.diffusion
+    )
 
 
 def train(
@@ -91,7 +126,8 @@ def answer(model: GPSDE, data: Lorenz) -> Answers:
     times = torch.tensor(data.times - np.array([[record.start] for record in records]))
     owner = torch.arange(len(records)).repeat_interleave(len(data.times))
     moments = model(collate(records)).posterior.moments(times.flatten(), owner)
-    draws = torch.stack([model.smooth(record, data.times).states for record in records[:SMOOTHED]], 1)
+    smoothed = model.smooth(records[:SMOOTHED], data.times, num_samples=128, progress=False)
+    draws = torch.stack([prediction.states for prediction in smoothed], 1)
     return Answers(
         model.predict_drift(data.test_states).mean.numpy(),
         torch.stack([moments.mean, moments.covariance]).reshape(2, *shape).numpy(),
@@ -123,7 +159,7 @@ def plot(results: dict[Encoder, Answers], data: Lorenz, path: Path) -> None:
     truth, states, values = data.drift(data.test_states), data.test_states[0], data.test_values[0]
     seen = data.times[~np.isnan(values).all(-1)]
     for d, (top, bottom) in enumerate(figure.subplots(2, 3).T):
-        for encoder, colour in (("uniform", "tab:orange"), ("time_aware", "tab:blue")):
+        for encoder, colour in (("stretched", "tab:red"), ("uniform", "tab:orange"), ("time_aware", "tab:blue")):
             drift, (mean, variance) = results[encoder].drift[..., d], results[encoder].encoded[:, 0, :, d]
             label = f"{ENCODERS[encoder]}, RMSE {rmse(truth[..., d], drift):.2f}"
             top.scatter(truth[..., d], drift, s=3, color=colour, linewidths=0, label=label)
@@ -139,7 +175,7 @@ def plot(results: dict[Encoder, Answers], data: Lorenz, path: Path) -> None:
         bottom.plot(data.times, states[:, d], "k--", lw=1, label="True state")
         bottom.plot(data.times, values[:, d], "ko", ms=4, label="Observations")
         bottom.set(xlabel="Time", ylabel=f"$x_{d + 1}$, standardised")
-    figure.legend(*bottom.get_legend_handles_labels(), loc="outside lower center", ncols=6, fontsize=9)
+    figure.legend(*bottom.get_legend_handles_labels(), loc="outside lower center", ncols=4, fontsize=9)
     figure.savefig(path, dpi=110)
 
 

@@ -12,15 +12,12 @@ from baselines import Moments, arx, training_mean
 from common import append_result, hardware, make_parser, parse_args, print_table, rmse, scores
 from datasets import SYSID, SysId, load_sysid
 from gpytorch.likelihoods import GaussianLikelihood
-from gpytorch.variational import CholeskyVariationalDistribution
-from numpy.lib.stride_tricks import sliding_window_view
-from torch import Tensor
 from torch.utils.data import DataLoader
 
-from gpytorch_sde import GPSDE, GPDrift, SDEMatchingELBO, TimeAwareMarginal, TimeSeries, collate, select_inducing_points
+from gpytorch_sde import GPSDE, GPDrift, SDEMatchingELBO, TimeAwareMarginal, TimeSeries, collate, initialize
 
 STATES, INDUCING, NOISE_STD = 4, 32, 0.05  # the paper's
-DIFFUSION, WINDOW, BATCH, LAGS, STEPS = 0.08, 24, 20, 8, 600  # chosen on the tail of the training half
+DIFFUSION, WINDOW, BATCH, STEPS = 0.08, 24, 20, 600  # chosen on the tail of the training half
 
 
 def standardize(values: np.ndarray, training: np.ndarray) -> np.ndarray:
@@ -32,22 +29,9 @@ def as_series(data: SysId) -> TimeSeries:
     return TimeSeries(data.times, *(standardize(part, part) for part in (data.outputs, data.inputs)))
 
 
-def guess_states(series: TimeSeries) -> Tensor:
-    """A subspace estimate (``n x STATES``): the main directions of what the past says of the next outputs."""
-    times, outputs, inputs = (np.ravel(part) for part in (series.times, series.values, series.controls))
-    outputs = np.interp(times, times[~np.isnan(outputs)], outputs[~np.isnan(outputs)])
-    y, u = (sliding_window_view(np.pad(a, (LAGS, LAGS - 1), "edge"), 2 * LAGS) for a in (outputs, inputs))
-    past = np.hstack([y[:, 1 : LAGS + 1], u[:, :LAGS]])
-    design = np.hstack([past, u[:, LAGS:], np.ones((len(y), 1))])[LAGS:-LAGS]
-    gram = design.T @ design + 1e-3 * len(design) * np.eye(design.shape[1])
-    future = past @ np.linalg.solve(gram, design.T @ y[LAGS:-LAGS, LAGS:])[: 2 * LAGS]
-    directions, sizes, _ = np.linalg.svd(future - future.mean(0), full_matrices=False)
-    return torch.tensor((directions * np.sqrt(len(y) * sizes / sizes[0]))[:, :STATES], dtype=torch.float32)
-
-
-def build(drift_inputs: Tensor) -> GPSDE:
+def build() -> GPSDE:
     """The paper's model. Long lengthscales keep a zero-mean drift pulling back paths that leave the data."""
-    drift = GPDrift(select_inducing_points(drift_inputs, INDUCING), STATES)
+    drift = GPDrift(torch.randn(INDUCING, STATES + 1), STATES)
     drift.covar_module.outputscale = 6.0
     drift.covar_module.base_kernel.lengthscale = torch.tensor([40.0] * STATES + [15.0])
     drift.covar_module.base_kernel.requires_grad_(False)
@@ -57,54 +41,20 @@ def build(drift_inputs: Tensor) -> GPSDE:
     return GPSDE(drift, marginal, likelihood, diffusion=DIFFUSION)
 
 
-@torch.no_grad()
-def start_model(model: GPSDE, series: TimeSeries, states: Tensor, controls: Tensor) -> None:
-    """Regress the outputs on the guessed states for the emission, and their increments for q(u)."""
-    seen = ~series.values[:, 0].isnan()
-    model.emission.weight.copy_(torch.linalg.lstsq(states[seen].double(), series.values[seen]).solution.mT)
-    strategy = model.drift.variational_strategy.base_variational_strategy
-    midpoints = torch.cat([(states[1:] + states[:-1]) / 2, controls[:-1]], -1)
-    root = torch.linalg.cholesky(model.drift.forward(strategy.inducing_points).covariance_matrix.double())
-    cross = model.drift.covar_module(strategy.inducing_points, midpoints).to_dense().double()
-    features = torch.linalg.solve_triangular(root, cross, upper=False) / DIFFUSION
-    covariance = torch.linalg.inv(torch.eye(INDUCING) + features @ features.mT)
-    mean = covariance @ features @ states.diff(dim=0).mT[..., None].double() / DIFFUSION
-    [inducing] = (m for m in strategy.children() if isinstance(m, CholeskyVariationalDistribution))
-    inducing.variational_mean.copy_(mean[..., 0])
-    inducing.chol_variational_covar.copy_(torch.linalg.cholesky(covariance))
-
-
-def start_encoder(model: GPSDE, windows: list[TimeSeries], states: Tensor, steps: int) -> None:
-    """Teach the encoder to return the guessed states, with a spread like the observation noise."""
-    optimizer = torch.optim.Adam(model.marginal.parameters(), 0.02, betas=(0.9, 0.99), fused=True)
-    schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, steps)
-    for starts in torch.randint(len(windows), (steps, BATCH)):
-        batch = collate([windows[start] for start in starts])
-        moments = model(batch).posterior.moments(batch.rows.times, batch.rows.record)
-        error = moments.mean - states[starts[:, None] + torch.arange(WINDOW)].flatten(0, 1)
-        spread = (moments.covariance.sqrt() / NOISE_STD).log()
-        optimizer.zero_grad()
-        (error.square().mean() + 0.01 * spread.square().mean()).backward()
-        optimizer.step()
-        schedule.step()
-
-
 def train(data: SysId, steps: int = STEPS, seed: int = 0, warm_start: bool = True) -> GPSDE:
     """
     Train one model of the standardised training half. Use it through :func:`forecast`.
 
     :param steps: Steps of the standard loop. The warm start takes half as many again, of the encoder alone.
     :param seed: Seeds torch's global generator, which the loader and the objective draw from.
-    :param warm_start: Start from :func:`guess_states`. If False, the guess only places the inducing points.
+    :param warm_start: Whether to start with ``initialize``.
     """
     torch.manual_seed(seed)
     series = as_series(data)
     windows = [series[start : start + WINDOW] for start in range(len(series) - WINDOW + 1)]
-    states, controls = guess_states(series), series.controls.float()
-    model = build(torch.cat([states, controls], -1))
+    model = build()
     if warm_start:
-        start_model(model, series, states, controls)
-        start_encoder(model, windows, states, steps // 2)
+        initialize(model, series, encoder_steps=steps // 2, seed=seed)
 
     # The windows overlap, so they are weighted to count each row once.
     mll = SDEMatchingELBO(model.likelihood, model, len(series), num_records=round(len(series) / WINDOW))

@@ -1,105 +1,128 @@
-"""Time to a given error, and peak memory: ``fit_gpsde``, the paper's route and a neural SDE, in turn."""
+"""
+The time of smoothing, forecasting, tracking and fitting, beside statsmodels and jax-sysid.
 
-import multiprocessing
+The parts "smooth", "forecast" and "steps" also run on an earlier release, if that comes first on ``PYTHONPATH``.
+"""
+
 import time
+import warnings
+from collections.abc import Callable, Iterator
+from functools import cache
 from pathlib import Path
+from typing import Any
 
-import neural_sde
-import paper_lorenz
-import paper_sysid
-import torch
-from common import append_result, hardware, make_parser, parse_args, peak_memory_mb, print_table, rmse
-from datasets import load_sysid
-from systems import lorenz
+import numpy as np
+import peers
+import systems
+from common import append_result, hardware, make_parser, parse_args, print_table, rmse
+from datasets import load_sysid, load_two_tanks
 
 from gpytorch_sde import GPSDE, TimeSeries, fit_gpsde
 
-Curve = list[tuple[float, float]]  # seconds of training, and the error then
+Row = dict[str, Any]
 
-# Each budget is a whole fit of its own: steps per stage, and for Lorenz the number of records too.
-_ACTUATOR_BUDGETS = (3, None)
-_LORENZ_BUDGETS = ((64, 10), (128, None), (None, None))
+ROWS, FITTED_ROWS = 10_000, 800
+SYSTEMS = {"linear": systems.damped_oscillator, "limit cycle": systems.van_der_pol}
 
 
-def fast_route(problem: str, data_dir: Path, _: float) -> Curve:
-    curve = []
-    if problem == "lorenz":
-        data = lorenz()
-        records = [TimeSeries(data.times, values) for values in data.values]
-        for count, steps in _LORENZ_BUDGETS:
-            start = time.perf_counter()
-            model = fit_gpsde(
-                records[:count], diffusion=data.diffusion, noise=data.noise_std**2, max_iterations=steps, progress=False
-            )
-            curve.append(
-                (time.perf_counter() - start, data.drift_rmse(model.predict_drift(data.test_states).mean.numpy()))
-            )
-        return curve
-    half = load_sysid(problem, data_dir)
-    series = TimeSeries(half.times, half.outputs, half.inputs)
-    for steps in _ACTUATOR_BUDGETS:
+def timed(work: Callable[..., Any], *arguments: Any, **options: Any) -> tuple[float, Any]:
+    """The least of up to three times that a call takes, as far as they fit in ten seconds, and its result."""
+    spans: list[float] = []
+    while len(spans) < 3 and sum(spans) < 10:
         start = time.perf_counter()
-        model = fit_gpsde(series, state_dim=4, max_iterations=steps, progress=False)
-        seconds = time.perf_counter() - start
-        future = model.forecast(series, half.test_times, half.test_inputs, num_samples=256, seed=0)
-        curve.append((seconds, rmse(half.test_outputs, future.mean.numpy())))
-    return curve
+        result = work(*arguments, **options)
+        spans.append(time.perf_counter() - start)
+    return min(spans), result
 
 
-def paper_route(problem: str, data_dir: Path, _: float) -> Curve:
-    if problem != "lorenz":
-        half, start = load_sysid(problem, data_dir), time.perf_counter()
-        model = paper_sysid.train(half)
-        return [(time.perf_counter() - start, rmse(half.test_outputs, paper_sysid.forecast(model, half)[0].mean))]
-    data, curve = lorenz(), []
-    start = time.perf_counter()
-
-    def record(step: int, model: GPSDE) -> None:
-        if (step + 1) % (paper_lorenz.STEPS // 10) == 0:
-            seconds = time.perf_counter() - start
-            curve.append((seconds, data.drift_rmse(model.predict_drift(data.test_states).mean.numpy())))
-
-    paper_lorenz.train(data, callback=record)
-    return curve
+@cache
+def fitted(system: str) -> tuple[TimeSeries, GPSDE]:
+    """A long irregular record of two states, and the model of its first rows."""
+    data = SYSTEMS[system](count=ROWS)
+    series = TimeSeries(data.times, data.values)
+    return series, fit_gpsde(series[:FITTED_ROWS], progress=False)
 
 
-def torchsde_model(problem: str, data_dir: Path, seconds: float) -> Curve:
-    return neural_sde.train_lorenz(seconds) if problem == "lorenz" else neural_sde.train_actuator(data_dir, seconds)
+def smooth(_: Path) -> Iterator[Row]:
+    for system in SYSTEMS:
+        series, model = fitted(system)
+        seconds, own = timed(model.smooth, series)
+        yield {"work": f"smooth {ROWS:,} rows, {system}", "seconds": seconds}
+        if system == "linear":
+            *columns, constant = model.predict_drift([[1.0, 0.0], [0.0, 1.0], [0.0, 0.0]]).mean.numpy()
+            drift = np.stack([*(column - constant for column in columns), constant], -1)
+            arrays = series.times.numpy(), series.values.numpy(), drift, model.diffusion.numpy(), model.noise.numpy()
+            seconds, means = timed(peers.statsmodels_smoother, *arrays)
+            difference = rmse(means[50:], own.state_mean.numpy()[50:])  # the two start from other distributions
+            yield {"work": "the same by statsmodels", "seconds": seconds, "rmse": difference}
 
 
-METHODS = {"torchsde": torchsde_model, "paper's route": paper_route, "fit_gpsde": fast_route}
+def forecast(_: Path) -> Iterator[Row]:
+    """Records of 30 rows, ten rows ahead. A release without ``filter`` takes no lists, and needs a loop."""
+    for system in SYSTEMS:
+        series, model = fitted(system)
+        records = [series[start : start + 30] for start in range(0, 4000, 40)]
+        times = [series.times[start + 30 : start + 40] for start in range(0, 4000, 40)]
+        if hasattr(model, "filter"):
+            seconds, _ = timed(model.forecast, records, times)
+        else:
+            seconds, _ = timed(lambda *parts: list(map(*parts)), model.forecast, records, times)
+        yield {"work": f"forecast {len(records)} records, {system}", "seconds": seconds}
 
 
-def measure(method: str, problem: str, data_dir: Path, seconds: float, threads: int) -> tuple[Curve, float]:
-    torch.set_num_threads(threads)
-    return METHODS[method](problem, data_dir, seconds), peak_memory_mb()
+def steps(data_dir: Path) -> Iterator[Row]:
+    """From the history of fits with four states: a step with a GP, and all that comes before any GP."""
+    fitted("linear")  # loads what torch loads lazily
+    for name, stage in (("actuator", "gp"), ("dryer", "linear"), ("gas_furnace", "linear")):
+        half = load_sysid(name, data_dir)
+        model = fit_gpsde(TimeSeries(half.times, half.outputs, half.inputs), state_dim=4, progress=False)
+        clock = [entry["seconds"] for entry in model.history if entry["stage"] == stage]
+        if stage == "gp":
+            yield {"work": f"a step with a GP, {name}", "seconds": float(np.median(np.diff(clock)))}
+        else:
+            yield {"work": f"all affine fits, {name}", "seconds": clock[-1]}
+
+
+def update(_: Path) -> Iterator[Row]:
+    """The median time of 100 updates, of trackers that have read few rows and many."""
+    data = systems.damped_oscillator(count=100_100)
+    for system, read in (("linear", 100), ("linear", 100_000), ("limit cycle", 100), ("limit cycle", ROWS - 100)):
+        series, model = fitted(system)
+        series = TimeSeries(data.times, data.values) if system == "linear" else series
+        tracker, clock = model.track(series[:read]), [time.perf_counter()]
+        for row in range(read, read + 100):
+            tracker.update(float(series.times[row]), series.values[row])
+            clock.append(time.perf_counter())
+        yield {"work": f"an update at row {read:,}, {system}", "seconds": float(np.median(np.diff(clock)))}
+
+
+def fit(data_dir: Path) -> Iterator[Row]:
+    """Two tanks with two states, and the error of forecasting its second half from the input."""
+    fitted("linear")
+    data = load_two_tanks(data_dir)
+    [(times, inputs, outputs)], read = data.tests.values(), data.warm_up
+    train = TimeSeries(data.train.times, data.train.outputs, data.train.inputs)
+    seconds, model = timed(fit_gpsde, train, state_dim=2, progress=False)
+    past = TimeSeries(times[:read], outputs[:read], inputs[:read])
+    future = model.forecast(past, times[read:], inputs[read:], seed=0)
+    yield {"work": "fit two tanks", "seconds": seconds, "rmse": rmse(outputs[read:], future.mean.numpy())}
+    for name, seconds, error in peers.jax_sysid_fits(data, states=2):
+        yield {"work": f"the same by {name}", "seconds": seconds, "rmse": error}
+
+
+PARTS = {part.__name__: part for part in (smooth, forecast, steps, update, fit)}
 
 
 def main() -> None:
     parser = make_parser(__doc__)
-    parser.add_argument("--seconds", type=float, default=600, help="the neural SDE's training time")
-    parser.add_argument("--problems", nargs="+", default=["lorenz", "actuator"], choices=["lorenz", "actuator"])
+    parser.add_argument("--parts", nargs="+", default=list(PARTS), choices=PARTS, help='"fit" needs jax-sysid')
     args = parse_args(parser)
+    warnings.simplefilter("ignore", UserWarning)
     rows = []
-    for problem in args.problems:
-        for method in METHODS:
-            with multiprocessing.get_context("spawn").Pool(1) as pool:  # a process each, for its peak memory
-                curve, memory = pool.apply(measure, (method, problem, args.data_dir, args.seconds, args.threads))
-            if method == "torchsde":
-                target = curve[-1][1]
-            reached = min((seconds for seconds, error in curve if error <= target), default=float("nan"))
-            rows.append(
-                {
-                    "problem": problem,
-                    "method": method,
-                    "seconds": curve[-1][0],
-                    "error": curve[-1][1],
-                    "best error": min(error for _, error in curve),
-                    "seconds to torchsde's last error": reached,
-                    "peak MB": memory,
-                }
-            )
-            append_result(args.out / "speed.jsonl", {**rows[-1], "curve": curve})
+    for part in args.parts:
+        for row in PARTS[part](args.data_dir):
+            rows.append(row)
+            append_result(args.out / "speed.jsonl", row)
     print_table(rows)
     print(hardware())
 

@@ -67,6 +67,10 @@ def _double_well_drift(states: np.ndarray) -> np.ndarray:
     return states - states**3
 
 
+def _oscillator_drift(states: np.ndarray) -> np.ndarray:
+    return states @ np.array([[0.0, -1.0], [1.0, -0.5]])
+
+
 def _van_der_pol_drift(states: np.ndarray) -> np.ndarray:
     x, v = states[..., :1], states[..., 1:]
     return np.concatenate([v, (1 - x**2) * v - x], axis=-1)
@@ -151,10 +155,16 @@ def double_well(seed: int = 0) -> Simulation:
     return _simulate(rng, _double_well_drift, [1.0], [0.6], [0.15], count=1000, mean_gap=0.25)
 
 
-def van_der_pol(seed: int = 0) -> Simulation:
-    """x'' = (1 - x^2) x' - x, a limit cycle. 800 observations of position and velocity with noise 0.15."""
+def damped_oscillator(seed: int = 0, count: int = 800) -> Simulation:
+    """x'' = -x'/2 - x, which is linear. Position and velocity are observed with noise 0.15."""
     rng = np.random.default_rng(seed)
-    return _simulate(rng, _van_der_pol_drift, [2.0, 0.0], [0.3, 0.3], [0.15, 0.15], count=800, mean_gap=0.3)
+    return _simulate(rng, _oscillator_drift, [2.0, 0.0], [0.3, 0.3], [0.15, 0.15], count, mean_gap=0.3)
+
+
+def van_der_pol(seed: int = 0, count: int = 800) -> Simulation:
+    """x'' = (1 - x^2) x' - x, a limit cycle. Position and velocity are observed with noise 0.15."""
+    rng = np.random.default_rng(seed)
+    return _simulate(rng, _van_der_pol_drift, [2.0, 0.0], [0.3, 0.3], [0.15, 0.15], count, mean_gap=0.3)
 
 
 def forced_duffing(seed: int = 0) -> Simulation:

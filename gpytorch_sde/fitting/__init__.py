@@ -1,8 +1,7 @@
 """Fitting a model in one call, and the start and the finish of a fit in your own loop."""
 
-from .calibration import calibrate
 from .diagnosis import MisfitWarning
 from .fit import FitError, fit_gpsde
-from .loop import initialize
+from .loop import calibrate, initialize
 
 __all__ = ["FitError", "MisfitWarning", "calibrate", "fit_gpsde", "initialize"]

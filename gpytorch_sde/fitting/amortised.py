@@ -20,9 +20,8 @@ from ..mlls.sde_matching_elbo import SDEMatchingELBO, log_prior
 from ..models.gpsde import GPSDE
 from ..numerics.failures import FAILURES, logger
 from .build import Builder
-from .calibration import calibrate
 from .encoders import MARGINAL_RATE, Windows, default_marginal, install, teach_encoder
-from .loop import affine_start
+from .loop import FINISHING_STEPS, affine_start, calibrate
 from .options import Given
 from .problem import Problem, snapshot, subsets
 from .progress import Progress
@@ -61,16 +60,16 @@ def fit_amortised(
         if teacher is not None:
             teach_encoder(model, teacher, records, steps // 15)
         train_amortised(model, records, steps, progress, anneal=teacher is not None)
-        _calibrate_or_warn(model, records)
+        _calibrate_or_warn(model, records, min(steps // _REPORT_EVERY, FINISHING_STEPS))
         model.stop_reason = "max_iterations"
     except KeyboardInterrupt:
         model.stop_reason = "interrupted"
     return model
 
 
-def _calibrate_or_warn(model: GPSDE, records: Sequence[TimeSeries]) -> None:
+def _calibrate_or_warn(model: GPSDE, records: Sequence[TimeSeries], steps: int) -> None:
     try:
-        calibrate(model, records)
+        calibrate(model, records, steps=steps)
     except FAILURES as error:
         warnings.warn(
             f"The model is trained, but the smoother failed on it ({error}), so the drift's error bars are too narrow. "

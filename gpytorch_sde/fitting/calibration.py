@@ -7,22 +7,16 @@ the weights, does not.
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
 from dataclasses import replace
 
 import torch
 from torch import Tensor
 
-from ..data.series import TimeSeries, as_records
 from ..marginals.gauss_markov import GaussMarkov
-from ..marginals.inference import ORDER
-from ..marginals.knots import Knots
-from ..marginals.search import infer
 from ..marginals.sites import linearize, nodes_of
 from ..marginals.system import System
 from ..models.gpsde import GPSDE
 from ..models.parts import statistics_held
-from ..models.predictor import predicting
 from ..numerics.draws import mirrored_normal
 from ..numerics.failures import may_fail
 from ..numerics.linalg import positive_part, symmetrize
@@ -30,14 +24,13 @@ from .affine import AffineLikelihood
 from .curvature import Reduced, hidden_directions, null_space
 from .parameters import Coordinates, structure_of
 from .problem import Problem
-from .ranks import Share, cut
+from .ranks import Share
 from .regression import Design, Weights
 from .runs import exact_chunks
 
 _MEAN_ALONE = 0.1
 _CHECKED_DRAWS, _HALVINGS = 8, 12
 _SLACK = 3.0  # nats, beyond twice what a Gaussian posterior would lose
-_SMOOTHING_STEPS, _TOLERANCE = 30, 1e-3
 
 
 def _directions(model: GPSDE, weights: Weights) -> Tensor:
@@ -150,31 +143,3 @@ def confine_response(problem: Problem, model: GPSDE) -> None:
             break
         shrink = (lengths.max() / 2 ** (halving + 1) / lengths).clamp_max(1.0)
     model.response = model.response * shrink
-
-
-@torch.inference_mode(False)
-@torch.no_grad()
-def calibrate(model: GPSDE, series: TimeSeries | Sequence[TimeSeries]) -> GPSDE:
-    """Finish a model that was trained in your own loop, so that its drift's error bars can be trusted.
-
-    The variational posterior of the drift treats the states as known, which makes it too narrow. This smooths the
-    records, and adds the uncertainty that the states pass on to the drift. It changes no parameter, so means stay as
-    they are, and a second call replaces the first. ``fit_gpsde`` does this itself.
-
-    :param model: Any ``GPSDE``, which is changed in place and returned.
-    :param series: All the records that it was trained on.
-
-    Example:
-        >>> calibrate(model, records).predict_drift(states).stddev
-    """
-    if not isinstance(model, GPSDE):
-        raise TypeError(f"model is a {type(model).__name__}, not a GPSDE. Call calibrate(model, records).")
-    records = [record._detached() for record in as_records(series)]
-    share = Share(cut(records))
-    with predicting(model) as system:
-        for index, record in enumerate(records):
-            system.check(record, index)
-        grids = [Knots.of(system.reader.read(chunk), ORDER) for chunk in share.chunks]
-        paths = share.together(lambda: [infer(system, knots, _SMOOTHING_STEPS, _TOLERANCE).path for knots in grids])
-    set_response(model, share, paths)
-    return model

@@ -1,4 +1,4 @@
-"""A start for training in GPyTorch's standard loop."""
+"""A start and a finish for training in GPyTorch's standard loop."""
 
 from __future__ import annotations
 
@@ -6,29 +6,40 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 import torch
+from torch import Tensor
 
 from ..data.series import TimeSeries, as_records
 from ..drift.inducing import cover, spread
 from ..drift.strategies import inducing_points
 from ..marginals.gauss_markov import GaussMarkov
+from ..marginals.inference import ORDER
+from ..marginals.knots import Knots
+from ..marginals.search import infer
+from ..marginals.smoothing import SmoothingMarginal
 from ..marginals.system import System
 from ..models.extensions import check_count
 from ..models.gpsde import GPSDE
 from ..models.parts import leave_inference_mode, statistics_held
+from ..models.predictor import predicting
 from ..models.rollback import restored_on_failure
 from ..numerics.draws import global_seed
 from .affine_fits import AffineFitter
 from .build import Builder
+from .calibration import set_response
 from .encoders import install, teach_encoder
 from .forms import FormSearch
 from .gp_fits import basis_is_free, placed, rotate_states, with_given_mean, with_given_parts
 from .options import Given
+from .parameters import mean_parameters
 from .problem import Fit, Problem, snapshot, subsets
 from .progress import Progress
-from .runs import affine_paths
+from .ranks import cut
+from .runs import affine_paths, run_bound
+from .variational import MOST_COLUMNS
 
 _ENCODER_DIFFUSION = 0.1**2  # an encoder cannot follow a drift more closely than about this
-_SMOOTHER_STEPS = 30
+_SMOOTHER_STEPS, FINISHING_STEPS = 30, 15
+_SMOOTHING = 30, 1e-3  # the steps and the tolerance
 
 
 @torch.no_grad()
@@ -132,6 +143,50 @@ def initialize(
         teach_encoder(model, teacher, records, encoder_steps)
         model.zero_grad()
     return model.train(training)
+
+
+def calibrate(model: GPSDE, series: TimeSeries | Sequence[TimeSeries], *, steps: int = FINISHING_STEPS) -> GPSDE:
+    """Finish a model that was trained in your own loop, so that its error bars can be trusted.
+
+    An encoder's errors pass into the drift, the diffusion and the noise, and no error bar knows of that. So this
+    smooths the records, and moves those parts to their optimum by a few second-order steps. The kernel, the inducing
+    points, the emission, the encoder and whatever is fixed stay as they are. The drift's posterior, which treats the
+    states as known, is then widened by the uncertainty that they pass on to it. ``fit_gpsde`` does all this itself.
+
+    :param model: Any ``GPSDE``, which is changed in place and returned.
+    :param series: All the records that it was trained on.
+    :param steps: The most second-order steps. With 0 no parameter changes, and the drift is only widened.
+
+    Example:
+        >>> calibrate(model, records).predict_drift(states).stddev
+    """
+    if not isinstance(model, GPSDE):
+        raise TypeError(f"model is a {type(model).__name__}, not a GPSDE. Call calibrate(model, records).")
+    check_count(steps, "steps", 0)
+    dtype, training = model.response.dtype, model.training
+    with torch.inference_mode(False), restored_on_failure([model]):
+        records = [record._detached() for record in as_records(series)]
+        problem = Problem(cut(records), Progress(False, None), steps)
+        with predicting(model) as system, torch.no_grad():
+            for index, record in enumerate(records):
+                system.check(record, index)
+            grids = [Knots.of(batch, ORDER) for batch in problem.batches(model)]
+            paths = problem.share.together(lambda: [infer(system, knots, *_SMOOTHING).path for knots in grids])
+        if steps and not (model.form is not None and isinstance(model.marginal, SmoothingMarginal)):
+            with torch.enable_grad(), statistics_held(model.double().train()):
+                start = Fit.of(model, (), 0.0)
+                paths = run_bound(problem, start, paths, "finish", held=_kept_as_trained(model), first_step=0.1).paths
+        assert paths is not None
+        set_response(model, problem.share, paths)
+        return model.to(dtype).train(training)
+
+
+def _kept_as_trained(model: GPSDE) -> list[Tensor]:
+    """The emission, and all of the drift but its variational posterior and a mean of few parameters."""
+    mean = mean_parameters(model)
+    small = sum(parameter.numel() for parameter in mean) <= MOST_COLUMNS or model.system().drift.affine is not None
+    moving = {id(parameter) for parameter in (*model.drift.variational_parameters(), *(mean if small else ()))}
+    return [p for part in (model.drift, model.emission) for p in part.parameters() if id(p) not in moving]
 
 
 def _trained_start(builder: Builder, problem: Problem, model: GPSDE, generator: torch.Generator) -> GPSDE:

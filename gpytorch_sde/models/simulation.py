@@ -202,7 +202,9 @@ def simulate_batches(
 
 
 def drift_draws(system: System, count: int, generator: torch.Generator) -> DriftSamples:
-    return DriftSamples(system.drift.mean_only() if system.affine else system.lean().drift, system.response, count, generator)
+    return DriftSamples(
+        system.drift.mean_only() if system.affine else system.lean().drift, system.response, count, generator
+    )
 
 
 def simulate_paths(
