@@ -20,6 +20,9 @@ class LinearSDE:
     noise: float
 
     def _flow(self, durations):
+        rates, modes = np.linalg.eig(self.matrix)
+        if np.linalg.cond(modes) < 100:  # far quicker for many durations
+            return ((modes * np.exp(durations[..., None, None] * rates)) @ np.linalg.inv(modes)).real
         distinct, index = np.unique(durations, return_inverse=True)
         return expm(distinct[:, None, None] * self.matrix)[index.reshape(durations.shape)]
 

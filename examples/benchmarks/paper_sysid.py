@@ -34,7 +34,7 @@ def build() -> GPSDE:
     drift = GPDrift(torch.randn(INDUCING, STATES + 1), STATES)
     drift.covar_module.outputscale = 6.0
     drift.covar_module.base_kernel.lengthscale = torch.tensor([40.0] * STATES + [15.0])
-    drift.covar_module.base_kernel.requires_grad_(False)
+    drift.covar_module.requires_grad_(False)
     likelihood = GaussianLikelihood().requires_grad_(False)
     likelihood.noise = NOISE_STD**2
     marginal = TimeAwareMarginal(1, STATES, hidden_size=32, window=WINDOW)

@@ -44,12 +44,12 @@ def _residual_network(states: int, outputs: int, inputs: int, rng: np.random.Gen
     import jax
     from jax_sysid.models import Model
 
-    def update(x: Any, u: Any, parameters: list[Any]) -> Any:
-        flow, gain, from_states, from_inputs, out, inner_bias, bias = parameters[:7]
+    def update(x: Any, u: Any, params: list[Any]) -> Any:
+        flow, gain, from_states, from_inputs, out, inner_bias, bias = params[:7]
         return flow @ x + gain @ u + out @ jax.nn.sigmoid(from_states @ x + from_inputs @ u + inner_bias) + bias
 
-    def emit(x: Any, u: Any, parameters: list[Any]) -> Any:
-        emission, from_states, out, inner_bias, bias = parameters[7:]
+    def emit(x: Any, u: Any, params: list[Any]) -> Any:
+        emission, from_states, out, inner_bias, bias = params[7:]
         return emission @ x + out @ jax.nn.sigmoid(from_states @ x + inner_bias) + bias
 
     in_update = [(0.1, states, inputs), (0.1, _HIDDEN, states), (0.5, _HIDDEN, inputs), (0.5, states, _HIDDEN)]

@@ -62,14 +62,42 @@ def recovery(name: str, seed: int) -> dict[str, Any]:
     }
 
 
+def flow(name: str, seed: int) -> dict[str, Any]:
+    """The drift's error over its size, along one record of a chaotic flow."""
+    data, start = systems.chaotic_flow(name, seed), time.perf_counter()
+    model = fit_gpsde(TimeSeries(data.times, data.values), seed=seed, progress=False)
+    seconds, truth, drift = time.perf_counter() - start, data.drift(data.states), model.predict_drift(data.states)
+    return {
+        "system": name,
+        "seed": seed,
+        "drift_error": rmse(truth, drift.mean.numpy()) / rmse(truth, 0 * truth),
+        "drift_coverage": coverage(truth, drift.mean.numpy(), drift.variance.numpy()),
+        "seconds": seconds,
+    }
+
+
+def orders(seed: int) -> Iterator[dict[str, Any]]:
+    """The number of states that ``"auto"`` finds behind one channel."""
+    cases = {f"linear, {states} states": systems.hidden_chain(states, seed) for states in (1, 2, 3)}
+    cases |= {"double_well": systems.double_well(seed), "van_der_pol": systems.van_der_pol(seed)}
+    for name, data in cases.items():
+        model = fit_gpsde(TimeSeries(data.times, data.values[:, 0]), "auto", seed=seed, progress=False)
+        states = f"{model.state_dim} of {data.states.shape[1]}"
+        yield {"system": name, "seed": seed, "states": states, "form": str(model.form)}
+
+
 def run(name: str, seeds: list[int]) -> Iterator[dict[str, Any]]:
     if name == "lorenz":
         return (lorenz(seeds[0], *variant) for variant in ((250, True), (2500, True), (2500, False)))
+    if name == "flows":
+        return (flow(own, seeds[0]) for own in systems.FLOWS)
+    if name == "orders":
+        return (row for seed in seeds for row in orders(seed))
     return (recovery(name, seed) for seed in seeds)
 
 
 def main() -> None:
-    names = ["double_well", "van_der_pol", "forced_duffing", "lorenz"]
+    names = ["double_well", "van_der_pol", "forced_duffing", "lorenz", "flows", "orders"]
     parser = make_parser(__doc__)
     parser.add_argument("--systems", nargs="+", default=names, choices=names)
     parser.add_argument("--seeds", nargs="+", type=int, default=list(range(4)))

@@ -167,6 +167,36 @@ def van_der_pol(seed: int = 0, count: int = 800) -> Simulation:
     return _simulate(rng, _van_der_pol_drift, [2.0, 0.0], [0.3, 0.3], [0.15, 0.15], count, mean_gap=0.3)
 
 
+def _flow(rates: Callable[..., tuple[np.ndarray, ...]]) -> Callable[[np.ndarray], np.ndarray]:
+    return lambda states: np.stack(rates(*np.moveaxis(states, -1, 0)), -1)
+
+
+# Name -> the drift, slowed to a period of about six, a state on the attractor, and the states' typical spread.
+FLOWS = {
+    "rossler": (_flow(lambda x, y, z: (-y - z, x + 0.2 * y, 0.2 + z * (x - 5.7))), [5.0, 0.0, 0.0], 4.0),
+    "sprott_b": (_flow(lambda x, y, z: (y * z, x - y, 1 - x * y)), [1.0, 0.5, 0.5], 1.3),
+    "thomas": (lambda states: 3 * (np.sin(np.roll(states, -1, -1)) - 0.18 * states), [1.0, 0.0, 2.0], 2.0),
+    "halvorsen": (
+        lambda x: (-1.4 * x - 4 * np.roll(x, -1, -1) - 4 * np.roll(x, -2, -1) - np.roll(x, -1, -1) ** 2) / 4,
+        [-5.0, 0.0, 0.0],
+        4.0,
+    ),
+}
+
+
+def chaotic_flow(name: str, seed: int = 0) -> Simulation:
+    """1,000 observations of one of ``FLOWS``. The diffusion is 1% of the states' spread, and the noise 2%."""
+    drift, start, spread = FLOWS[name]
+    return _simulate(np.random.default_rng(seed), drift, start, [0.01 * spread] * 3, [0.02 * spread] * 3, 1000, 0.2)
+
+
+def hidden_chain(states: int, seed: int = 0) -> Simulation:
+    """600 observations of the first of some linear states: a relaxation, an oscillator, or both in series."""
+    jacobian = np.array([[-0.1, 1.0, 0.0], [-1.0, -0.1, 1.0], [0.0, 0.0, -0.15]])[:states, :states]
+    rng = np.random.default_rng(seed)
+    return _simulate(rng, lambda x: x @ jacobian.T, [0.0] * states, [0.3] * states, [0.1], 600, 0.5)
+
+
 def forced_duffing(seed: int = 0) -> Simulation:
     """
     x'' = u - x'/2 - x - x^3/2. 1,500 observations of the position alone, with noise 0.05.

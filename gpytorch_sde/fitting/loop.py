@@ -175,8 +175,8 @@ def calibrate(model: GPSDE, series: TimeSeries | Sequence[TimeSeries], *, steps:
         if steps and not (model.form is not None and isinstance(model.marginal, SmoothingMarginal)):
             with torch.enable_grad(), statistics_held(model.double().train()):
                 start = Fit.of(model, (), 0.0)
-                paths = run_bound(problem, start, paths, "finish", held=_kept_as_trained(model), first_step=0.1).paths
-        assert paths is not None
+                fit = run_bound(problem, start, paths, "finish", held=_kept_as_trained(model), first_step=0.1)
+            paths = fit.paths or paths
         set_response(model, problem.share, paths)
         return model.to(dtype).train(training)
 
