@@ -4,6 +4,7 @@ import warnings
 
 import numpy as np
 import pytest
+import systems
 import torch
 from gpytorch.likelihoods import StudentTLikelihood
 from simulated import fit, relaxation, rms, simulate, spring, uneven_times
@@ -118,3 +119,11 @@ def test_a_correct_model_draws_no_warning(seed):
         level = fit(TimeSeries(times, rng.normal(relaxation(times, 0.2, 1.0, rng, 5.0), 0.2)))
         driven = fit(TimeSeries(*spring(200, seed)), 2)
     assert not level.form.gp and not driven.form.gp and not driven.form.predictor
+
+
+def test_the_bursts_of_a_nonlinear_flow_are_not_called_outliers():
+    data = systems.chaotic_flow("rossler")
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        fit(TimeSeries(data.times, data.values), num_inducing=4, max_iterations=1)
+    assert DataWarning not in [warning.category for warning in caught]

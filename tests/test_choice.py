@@ -4,11 +4,19 @@ import copy
 
 import numpy as np
 import pytest
+import systems
 import torch
 from own_parts import assert_same_state, state_of
 from simulated import fit, relaxation, simulate, spring, uneven_times
 
 from gpytorch_sde import GPSDE, TimeSeries, score
+from gpytorch_sde.fitting import MisfitWarning
+from gpytorch_sde.fitting.affine_fits import AffineFitter
+from gpytorch_sde.fitting.build import Builder
+from gpytorch_sde.fitting.options import Given
+from gpytorch_sde.fitting.problem import Problem
+from gpytorch_sde.fitting.progress import Progress
+from gpytorch_sde.models.form import Component, Form
 
 
 def test_auto_finds_a_hidden_velocity_and_tells_why():
@@ -26,6 +34,16 @@ def test_auto_spends_one_state_on_a_relaxation():
     assert (
         str(fit(TimeSeries(times, rng.normal(relaxation(times, 0.3, 1.0, rng), 0.3)), "auto").form) == "1 state, affine"
     )
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_slow_relaxation_is_not_taken_for_a_wandering_level(seed):
+    data = systems.hidden_chain(1, seed)
+    forms = [Form(free=1), Form(components=(Component("level"),)), Form(free=1, components=(Component("level"),))]
+    series = [TimeSeries(data.times, data.values)]
+    fitter = AffineFitter(Builder(series, Given()), Problem(series, Progress(False, None), 60), torch.Generator())
+    relaxing = fitter.fresh(forms[0])
+    assert all(fitter.like(relaxing, form).evidence < relaxing.evidence for form in forms[1:])
 
 
 def test_auto_follows_growth_with_a_cycle_of_unknown_period():
@@ -90,3 +108,27 @@ def test_training_on_with_the_same_data_changes_nothing_and_new_data_bring_a_gp(
     assert_same_state(model, state)
     assert fit(series, model=model).form.gp
     assert (model.predict_drift([-0.5, 0.5]).mean[:, 0] * torch.tensor([-1, 1]) > 0.2).all()
+
+
+def test_subjects_that_share_a_curve_in_time_get_a_gp_on_it():
+    rng, times = np.random.default_rng(0), np.linspace(0, 10, 12)
+    curve = 2 * np.tanh(times - 3) - 2 * np.tanh(2 * (times - 7))
+    subjects = [TimeSeries(times, rng.normal(curve + rng.normal(0, 0.3), 0.1)) for _ in range(8)]
+    model = fit(subjects, "auto", record_effects=0, num_inducing=12, max_iterations=15)
+    assert model.form.gp and model.form.elapsed_time
+    assert score(model.forecast(subjects[0][:2], times[2:], seed=0), subjects[0].values[2:]).rmse < 0.35
+
+
+def test_a_precise_record_that_the_model_cannot_follow_gets_coarse_noise():
+    """A tank's level, read through a sensor with a lag of its own that one state cannot hold."""
+    rng, times = np.random.default_rng(0), 0.5 * np.arange(300)
+    inputs = np.repeat(rng.uniform(0.2, 1.5, 15), 20)
+    levels = simulate(
+        lambda x, u: np.array([(u - abs(x[0]) ** 0.5) / 2, 2 * (x[0] - x[1])]), [1, 1], 0, times, rng, inputs
+    )
+    past = TimeSeries(times[:200], levels[:200, 1], inputs[:200])
+    with pytest.warns(MisfitWarning):
+        model = fit(past, num_inducing=12)
+    assert model.form.gp and model.form.coarse_noise and "a predictor more than as a law" in repr(model)
+    result = score(model.forecast(past, times[200:], inputs[200:], seed=0), levels[200:, 1])
+    assert result.rmse < 0.12 * levels[200:, 1].std() and result.coverage > 0.85

@@ -5,9 +5,11 @@ import numpy as np
 import pytest
 import torch
 from exact_models import bound, exact_model, linear_model
+from known_models import duffing, known_model
 from oracles import OSCILLATOR, TIMES, VALUES, LinearSDE
 
 from gpytorch_sde import SDEMatchingELBO, SmoothingMarginal, TimeSeries, collate
+from gpytorch_sde.drift.strategies import variational_module
 from gpytorch_sde.marginals import Marginal, StatePosterior
 
 SERIES = TimeSeries(TIMES, VALUES)
@@ -159,3 +161,15 @@ def test_an_implausible_past_is_replaced_by_the_initial_distribution_with_a_warn
     with pytest.warns(RuntimeWarning, match="No plausible path"):
         past = model.smooth(TimeSeries([0.0], [1.0]), [-3.0, -1.0])
     np.testing.assert_allclose(past.state_stddev, 0.5)
+
+
+def test_a_gp_too_small_to_matter_is_left_out_and_the_other_is_kept():
+    model = known_model(duffing, 2, stddev=torch.tensor([1e-4, 0.3]), lengthscale=torch.tensor([[[3.0]], [[0.7]]]))
+    variational_module(model.drift).variational_mean.data.normal_()
+    full, states = model.system(), torch.randn(2, 50).double()
+    lean = full.lean().drift
+    assert len(lean.features(states).cross) == 1
+    expected = full.drift.mean_and_trace(full.drift.features(states), full.precision)
+    torch.testing.assert_close(lean.mean_and_trace(lean.features(states), full.precision), expected, rtol=0, atol=1e-4)
+    model.drift.covar_module.outputscale = torch.tensor([1e-4, 0.1])
+    assert len(model.system().lean().drift.features(states).cross) == 2

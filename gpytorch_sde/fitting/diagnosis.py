@@ -26,6 +26,7 @@ _LAGS = 8
 _FEWEST_ERRORS = 40
 _CERTAIN = 4.5  # standard errors
 _NOTICEABLE = 0.06  # the share of the errors' variance that could have been predicted
+_RIVALLED = 0.4  # of an outlier's error
 _UNEVEN = 1.8  # a ratio of standard deviations
 _TURNS = {"360 degrees": 360.0, "2 pi": 2 * math.pi}
 
@@ -81,9 +82,18 @@ def diagnose(fitter: AffineFitter, fit: Fit, affine: Fit) -> list[Complaint]:
 
 
 def _spike(residuals: Residuals) -> str | None:
-    """A value that is far both from its prediction and from its neighbours, as a fast but real change is not."""
+    """A value that is far both from its prediction and from its neighbours, as a fast but real change is not.
+
+    Where such changes are missed nearly as badly, the affine model is at fault and not the value.
+    """
     batch, sizes = residuals.batch, residuals.scores.abs()
     alone = spikes(batch.values[batch.observed], residuals.record)
+    worst = sizes.where(alone, 0.0).nan_to_num().amax(0)
+    suspect = (alone & (sizes > _RIVALLED * worst)).any(-1)
+    # An outlier also spoils the predictions that follow it.
+    spoiled = torch.stack([suspect.roll(lag) for lag in range(_LAGS)]).any(0)
+    others = sizes.masked_fill(spoiled[:, None], 0.0).nan_to_num().amax(0)
+    alone = alone & (others < _RIVALLED * worst)
     return gross_outlier(batch, sizes.where(alone, sizes.minimum(sizes.nanquantile(0.9, 0))), rescale=True)
 
 

@@ -166,12 +166,8 @@ class Coordinates:
 
     def __init__(self, model: GPSDE, span: float, several: bool) -> None:
         assert model.form is not None
-        self.start, self.span, self.min_decay, self.dim = (
-            read_values(model),
-            span,
-            model.form.min_decay,
-            model.state_dim,
-        )
+        self.start, self.span, self.dim = read_values(model), span, model.state_dim
+        self.min_decay, self.free = model.form.min_decay, model.form.free
         self.noise_floor = model.likelihood.raw_task_noises_constraint.lower_bound
         self.anchored = several and model.initial_module.mean.requires_grad
         self._sizes = [value.numel() for value in self.start.values()]
@@ -275,10 +271,16 @@ class Coordinates:
             rest = values["log_initial"].sum(-1)
         return torch.cat(residuals, -1), rest
 
-    def occam_factor(self, information: Tensor, count: float) -> float:
+    def occam_factor(self, position: Tensor, information: Tensor, count: float) -> float:
         """What the evidence is below the likelihood's peak, in Laplace's approximation.
 
-        No direction's prior counts as broader than the information in one of the ``count`` values.
+        No direction's prior counts as broader than the information in one of the ``count`` values. A free state rests
+        within about a standard deviation of the data's mean, so its constant is known to be no larger than its rates.
         """
-        ratios = torch.linalg.eigvalsh(information * self.prior_scale.outer(self.prior_scale)).clamp(0, count)
+        weights = self.values(position[None])["weights"][0, : self.free]
+        reach = weights[:, : self.dim].norm(dim=-1).maximum(2 * weights[:, -1].abs())
+        moved = self.values(self.position + eye_like(position[None]))["weights"] - self.start["weights"]
+        constants = moved[:, : self.free, -1]
+        scale = self.prior_scale.minimum((constants @ reach).where(constants.any(-1), torch.inf))
+        ratios = torch.linalg.eigvalsh(information * scale.outer(scale)).clamp(0, count)
         return 0.5 * float(ratios.log1p().sum())

@@ -125,7 +125,8 @@ def run_exact(
             point, reason = maximize(objective, point, iterations, tolerance * max(count, _FEWEST_VALUES), report, goal)
     finally:
         write_values(model, {name: value[0] for name, value in coordinates.values(point.position[None]).items()})
-    occam = 0.0 if objective.information is None else coordinates.occam_factor(objective.information, count)
+    information = objective.information
+    occam = 0.0 if information is None else coordinates.occam_factor(point.position, information, count)
     assert model.form is not None
     # An oscillation's frequency is picked from about as many as there are values.
     occam += math.log(count) * sum(component.kind in OSCILLATING for component in model.form.components)

@@ -13,7 +13,9 @@ from gpytorch.likelihoods import FixedNoiseGaussianLikelihood, Likelihood
 from gpytorch.models import ApproximateGP
 from torch import Tensor, nn
 
-from ..drift.gp_drift import without_caches
+from ..drift.features import has_plain_forward, is_scaled_rbf
+from ..drift.gp_drift import GPDrift, without_caches
+from ..drift.means import AffineMean
 from ..drift.strategies import base_strategy, calls_its_strategy, check_strategy, inducing_points, variational_module
 from ..likelihoods.conditional import Conditional
 from ..likelihoods.gaussian import is_gaussian, noise_of
@@ -56,10 +58,25 @@ def _refuse_hidden_correlation(drift: ApproximateGP, output: Any) -> None:
             )
 
 
+def _is_plain(drift: ApproximateGP) -> bool:
+    """Whether the drift is a ``GPDrift`` with an affine mean and a scaled RBF kernel, whose shapes all agree."""
+    if type(drift) is not GPDrift or type(drift.mean_module) is not AffineMean or not is_scaled_rbf(drift.covar_module):
+        return False
+    states, inputs, kernel = drift.num_tasks, inducing_points(drift).size(-1), drift.covar_module
+    return (
+        has_plain_forward(drift)
+        and drift.mean_module.weights.shape == (states, inputs + 1)
+        and kernel.raw_outputscale.shape == (states,)
+        and kernel.base_kernel.raw_lengthscale.shape in ((1, inputs), (states, 1, inputs))
+    )
+
+
 def drift_shape(drift: ApproximateGP) -> tuple[int, int]:
     """The numbers of the drift's outputs and of its further inputs. This also settles GPyTorch's lazy start of q(u)."""
     if not isinstance(drift, ApproximateGP):
         raise TypeError(f"drift is a {type(drift).__name__}. Give a GPDrift or another gpytorch ApproximateGP.")
+    if _is_plain(drift):  # A search builds dozens of these, and calling one takes longer than a step of its fit.
+        return drift.num_tasks, inducing_points(drift).size(-1) - drift.num_tasks
     check_strategy(drift)
     strategy, distribution = base_strategy(drift), variational_module(drift)
     if distribution is not None:
