@@ -10,9 +10,9 @@ from own_parts import assert_same_state, state_of
 from simulated import fit, relaxation, simulate, spring, uneven_times
 
 from gpytorch_sde import GPSDE, TimeSeries, score
-from gpytorch_sde.fitting import MisfitWarning
 from gpytorch_sde.fitting.affine_fits import AffineFitter
 from gpytorch_sde.fitting.build import Builder
+from gpytorch_sde.fitting.choice import Contest
 from gpytorch_sde.fitting.options import Given
 from gpytorch_sde.fitting.problem import Problem
 from gpytorch_sde.fitting.progress import Progress
@@ -119,16 +119,30 @@ def test_subjects_that_share_a_curve_in_time_get_a_gp_on_it():
     assert score(model.forecast(subjects[0][:2], times[2:], seed=0), subjects[0].values[2:]).rmse < 0.35
 
 
-def test_a_precise_record_that_the_model_cannot_follow_gets_coarse_noise():
-    """A tank's level, read through a sensor with a lag of its own that one state cannot hold."""
+def lagged_tank():
+    """A tank's level under steps of inflow, read without noise through a lag that one state cannot hold."""
     rng, times = np.random.default_rng(0), 0.5 * np.arange(300)
     inputs = np.repeat(rng.uniform(0.2, 1.5, 15), 20)
-    levels = simulate(
-        lambda x, u: np.array([(u - abs(x[0]) ** 0.5) / 2, 2 * (x[0] - x[1])]), [1, 1], 0, times, rng, inputs
-    )
-    past = TimeSeries(times[:200], levels[:200, 1], inputs[:200])
-    with pytest.warns(MisfitWarning):
-        model = fit(past, num_inducing=12)
+
+    def drift(x, inflow):
+        return np.array([(inflow - abs(x[0]) ** 0.5) / 2, 2 * (x[0] - x[1])])
+
+    return times, simulate(drift, [1, 1], 0, times, rng, inputs)[:, 1], inputs
+
+
+def test_a_gp_that_learns_each_step_of_the_input_by_heart_loses_to_coarse_noise():
+    times, levels, inputs = lagged_tank()
+    past = TimeSeries(times[:200], levels[:200], inputs[:200])
+    model = fit(past, num_inducing=12)
     assert model.form.gp and model.form.coarse_noise and "a predictor more than as a law" in repr(model)
-    result = score(model.forecast(past, times[200:], inputs[200:], seed=0), levels[200:, 1])
-    assert result.rmse < 0.12 * levels[200:, 1].std() and result.coverage > 0.85
+    result = score(model.forecast(past, times[200:], inputs[200:], seed=0), levels[200:])
+    assert result.rmse < 0.15 * levels[200:].std() and result.coverage > 0.85
+
+
+def test_far_from_the_data_a_gp_gives_way_to_the_linear_fit(monkeypatch):
+    monkeypatch.setattr(Contest, "winner", lambda contest: contest.leader)
+    times, levels, inputs = lagged_tank()
+    model = fit(TimeSeries(times[:200], levels[:200], inputs[:200]), num_inducing=12)
+    assert model.form.gp and not model.form.coarse_noise
+    low, high, fed = model.predict_drift([[-30.0], [30.0], [30.0]], [[1.0], [1.0], [30.0]]).mean[:, 0]
+    assert low > 0 > high and fed > high

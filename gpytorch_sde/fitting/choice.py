@@ -62,9 +62,11 @@ class Contest:
         """A candidate's score at the horizon, which is infinite if it cannot be had."""
         if fit not in self._scores and self._lookahead.origins:
             with may_fail(f"the forecasts of {fit.form}"):
-                self._scores[fit] = self._lookahead.score(
-                    (fit if fit.form.gp else without_gp(self.problem, fit)).open()
-                )
+                if fit.form.gp and fit.model.control_dim:
+                    self._scores[fit] = self._lookahead.cross_validated(self.problem, fit)
+                else:
+                    model = (fit if fit.form.gp else without_gp(self.problem, fit)).open()
+                    self._scores[fit] = self._lookahead.score(model)
         return self._scores[fit].error if fit in self._scores else torch.inf
 
     @property
@@ -129,8 +131,12 @@ class Contest:
         kept, parent = self.leader, self.affine[0]
         rivals = [fit for fit in self.pool if fit.form.coarse_noise and fit is not kept]
         if rivals:
+            coarse = rivals[0]
+            for finer in rivals[1:]:
+                coarse = finer if self.error(finer) < _CLEARLY_BETTER * self.error(coarse) else coarse
+            rivals = [coarse]
             # A low floor costs a forecast little. Among many channels it is far higher, and has to pay its way.
-            coarse, margin = min(rivals, key=self.error), 1.0 if self._many_channels else _CLEARLY_BETTER
+            margin = 1.0 if self._many_channels else _CLEARLY_BETTER
             if margin * self.error(coarse) < self.error(kept) and not describes_the_errors(self.fitter, kept):
                 kept = coarse
                 self._reason = "it forecasts about as well as the leader in evidence, which its own errors refute"

@@ -88,8 +88,9 @@ class Course:
 
 def _continued(problem: Problem, model: GPSDE, history: tuple[object, ...], occam: float, tolerance: float) -> Fit:
     """A model trained on these records. An affine one gains a GP if they call for it."""
-    if model.form is not None:  # More data may show an effect.
-        model.form = replace(model.form, idle_controls=())
+    if model.form is not None:  # More data may show that a control has an effect.
+        # A user's drift lacks its GP only if a fit was interrupted before that had its turn.
+        model.form = replace(model.form, idle_controls=(), gp=model.form.gp or bool(model.scaling.user_drift))
     start = Fit.of(model, history, occam)
     fit = problem.keep(trained_on(problem, start, problem.stage(start.form), tolerance))
     if fit.form.gp or fit.form.components or fit.form.predictor:

@@ -28,6 +28,7 @@ from .starts import states_are_hidden
 GP_PRICE = 3.0  # nats, for choosing the kernel's parameters
 
 _FAR_FROM_LINEAR = 0.5  # nats per observed value
+_TETHER = 0.25  # of the size of a state's affine weights
 _ANNEALING_FACTOR = 5.0
 _RACING_STEPS = 15
 _EVEN_DIFFUSION = 0.1  # of the mean variance
@@ -96,6 +97,19 @@ def without_gp(problem: Problem, affine: Fit) -> Fit:
     return affine.edited(paths=paths)
 
 
+@torch.no_grad()
+def _tether_the_mean(model: GPSDE, rows: int) -> None:
+    """Centre the prior of the affine mean on its present weights, with a part of each state's own as its spread.
+
+    Where the data lie, a GP can cancel any mean. Elsewhere the drift is the mean alone, and one that the GP had let
+    drift off could be unstable. This keeps it near the affine fit, unless the data insist.
+    """
+    mean = model.drift.mean_module
+    standard_error = (model.diffusion_module().diagonal() / rows).sqrt()
+    mean.weights_prior.loc.copy_(mean.weights)
+    mean.weights_prior.scale.copy_((_TETHER * mean.weights.norm(dim=-1) + 3 * standard_error)[:, None])
+
+
 def screened(problem: Problem, affine: Fit) -> tuple[Fit, float]:
     """An affine candidate with the most promising kernel, and the gain in nats which that promises."""
     model = affine.open()
@@ -103,6 +117,7 @@ def screened(problem: Problem, affine: Fit) -> tuple[Fit, float]:
     if basis_is_free(model):
         rotate_states(model, problem.drift_inputs(model, paths)[:, : model.state_dim])
         paths = affine_paths(problem, model, [path.knots for path in paths])
+    _tether_the_mean(model, problem.share.rows)
     gain = screen_kernels(model, problem.share, paths, problem.drift_inputs(model, paths))
     model.form = replace(affine.form, gp=True)
     return affine.edited(paths=paths, occam=affine.occam + GP_PRICE), gain

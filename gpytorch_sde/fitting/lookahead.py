@@ -22,6 +22,8 @@ from ..models.predictor import predicting
 from ..models.queries import average_noise, gaussian_draws, setting
 from ..models.simulation import drift_draws, simulate_batches
 from ..models.states import StateReader
+from .folds import FOLDS, fold_of, without_fold
+from .problem import Fit, Problem
 
 _ORIGINS = 12
 _PATHS = 16
@@ -80,23 +82,38 @@ class Lookahead:
                     past = series._piece(int(rows[last - _WARM_UP]) if last > _WARM_UP else 0, int(rows[last]) + 1)
                     self.origins.append(Origin(series, past, targets[:: -(len(targets) // -_TARGETS)]))
 
-    @torch.no_grad()
     def score(self, model: GPSDE) -> Score:
+        return _summed_up(self._errors(model, self.origins))
+
+    def cross_validated(self, problem: Problem, fit: Fit) -> Score:
+        """The score of a GP that, for each forecast, has not seen a fold that the forecast runs through."""
+        groups: dict[int, list[Origin]] = {}
+        for index, origin in enumerate(self.origins):
+            row = origin.targets[len(origin.targets) * (2 * (index % FOLDS) + 1) // (2 * FOLDS)]
+            groups.setdefault(int(fold_of(problem.records, origin.series, origin.series.times[row])), []).append(origin)
+        parts = [
+            self._errors(fit.open() if fold < 0 else without_fold(problem, fit, fold), origins)
+            for fold, origins in groups.items()
+        ]
+        return _summed_up(torch.cat(parts, -1))
+
+    @torch.no_grad()
+    def _errors(self, model: GPSDE, origins: list[Origin]) -> Tensor:
+        """Each path's standardised error in each value."""
         with predicting(model) as system:
             generator = torch.Generator(system.reader.device).manual_seed(0)
             reader = StateReader(system, SmoothingMarginal(max_iterations=3, tolerance=0.1), quiet=True)
-            start = gaussian_draws(*reader.final([origin.past for origin in self.origins]), _PATHS, generator)
+            start = gaussian_draws(*reader.final([origin.past for origin in origins]), _PATHS, generator)
             futures = [
-                Known.of(series, system.reader.layout.lookback)._replace(start=past.end)
-                for series, past, _ in self.origins
+                Known.of(series, system.reader.layout.lookback)._replace(start=past.end) for series, past, _ in origins
             ]
-            times = [series.times[targets] for series, _, targets in self.origins]
+            times = [series.times[targets] for series, _, targets in origins]
             batches = simulate_batches(
                 system, drift_draws(system, _PATHS, generator), futures, start, times, generator, _LOOSENESS
             )
             parts = []
             for (series, _, targets), future, own, paths in zip(
-                self.origins, futures, times, (paths for group, _ in batches for paths in group), strict=True
+                origins, futures, times, (paths for group, _ in batches for paths in group), strict=True
             ):
                 about = setting(system, future, own, None, average_noise(system, series))
                 samples = Prediction(
@@ -108,7 +125,10 @@ class Lookahead:
                 )
                 errors = ((samples - values) / self.scale).nan_to_num(_WORST).clamp(-_WORST, _WORST)[:, measured]
                 parts.append(errors)
-        errors = torch.cat(parts, -1)
-        weights = (2 * torch.arange(_PATHS).to(errors) - _PATHS + 1) / (_PATHS * (_PATHS - 1))
-        crps = errors.abs().mean(0) - weights @ errors.sort(0).values
-        return Score(float(crps.mean()), errors.mean(0).square(), errors.var(0))
+        return torch.cat(parts, -1)
+
+
+def _summed_up(errors: Tensor) -> Score:
+    weights = (2 * torch.arange(_PATHS).to(errors) - _PATHS + 1) / (_PATHS * (_PATHS - 1))
+    crps = errors.abs().mean(0) - weights @ errors.sort(0).values
+    return Score(float(crps.mean()), errors.mean(0).square(), errors.var(0))
