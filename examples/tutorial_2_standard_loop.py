@@ -131,10 +131,12 @@ for epoch in range(epochs):
 # %% [markdown]
 # ## The finish
 #
-# The variational posterior of the drift treats the states as known. `calibrate` adds their uncertainty to it.
+# With so small a diffusion, the network's errors pass into the drift. And the drift's variational posterior treats
+# the states as known. `calibrate` mends both: it moves the drift to its optimum under the smoother's states, and adds
+# their uncertainty to it.
 
 # %%
-calibrate(model.eval(), train)
+calibrate(model.eval(), train, steps=1 if SHORT else 15)
 
 # %% [markdown]
 # ## The learned drift
@@ -173,9 +175,6 @@ for name, refine in (("The network alone", False), ("Refined", True)):
     print(f"{name}: state RMSE {rmse:.4f} between observations, 95% intervals cover {coverage:.0%}")
 
 # %% [markdown]
-# Refined states are far better, but their intervals are still too narrow here. With so small a diffusion, the network's
-# errors have passed into the drift, and no calibration knows of that. When error bars matter, use `fit_gpsde`.
-#
 # A forecast starts from the last smoothed state and simulates the learned SDE.
 
 # %%

@@ -45,7 +45,7 @@ def main() -> None:
     parser = make_parser(__doc__)
     parser.add_argument("--cases", nargs="+", default=[*SYSID, *VARIANTS], choices=[*SYSID, *VARIANTS])
     parser.add_argument("--removed", nargs="+", type=float, default=[0.0, 0.6, 0.3])
-    parser.add_argument("--seeds", nargs="+", type=int, default=list(range(5)))
+    parser.add_argument("--seeds", nargs="+", type=int, default=[0, 1, 2])
     parser.add_argument("--marginals", nargs="+", default=["smoothing"], choices=["smoothing", "time_aware"])
     args = parse_args(parser)
     rows = []

@@ -77,7 +77,7 @@ def measure(method: str, problem: str, data_dir: Path, seconds: float, threads: 
 
 def main() -> None:
     parser = make_parser(__doc__)
-    parser.add_argument("--seconds", type=float, default=600, help="the neural SDE's training time")
+    parser.add_argument("--seconds", type=float, default=120, help="the neural SDE's training time")
     parser.add_argument("--problems", nargs="+", default=["lorenz", "actuator"], choices=["lorenz", "actuator"])
     args = parse_args(parser)
     rows = []

@@ -28,7 +28,7 @@ from .starts import states_are_hidden
 GP_PRICE = 3.0  # nats, for choosing the kernel's parameters
 
 _FAR_FROM_LINEAR = 0.5  # nats per observed value
-_TETHER = 0.25  # of the size of a state's affine weights
+_TETHER = 0.1  # of the size of a state's affine weights
 _ANNEALING_FACTOR = 5.0
 _RACING_STEPS = 15
 _EVEN_DIFFUSION = 0.1  # of the mean variance
