@@ -206,12 +206,12 @@ def test_a_backtest_never_reads_future_outputs():
 @pytest.mark.parametrize(
     ("call", "message"),
     [
-        (lambda m: fixed_points(m), "has 1 controls"),
+        (lambda m: fixed_points(m), r"has 1 control\. Pass controls="),
         (lambda m: fixed_points(m, [0.0, 1.0]), "one value for each"),
         (lambda m: fixed_points(m, 0.0, bounds=[1, -1]), "not a box"),
         (lambda m: fixed_points(m.drift), "Give a GPSDE"),
         (lambda m: sample_drift(m, 0), "num_samples=0"),
-        (lambda m: as_torchsde(m), "has 1 controls"),
+        (lambda m: as_torchsde(m), r"has 1 control\. Pass controls="),
         (lambda m: as_torchsde(m, 0.0, drift=sample_drift(m)), "one function"),
         (lambda m: score(m.smooth(forced_record()), np.zeros(3)), "one row per time"),
         (lambda m: score(m.smooth(forced_record()), np.full(30, np.nan)), "no observation"),

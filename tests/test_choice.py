@@ -146,3 +146,17 @@ def test_far_from_the_data_a_gp_gives_way_to_the_linear_fit(monkeypatch):
     assert model.form.gp and not model.form.coarse_noise
     low, high, fed = model.predict_drift([[-30.0], [30.0], [30.0]], [[1.0], [1.0], [30.0]]).mean[:, 0]
     assert low > 0 > high and fed > high
+
+
+def test_a_lone_wandering_level_is_the_channel_in_the_users_units():
+    rng, times = np.random.default_rng(0), np.arange(60.0)
+    model = fit(TimeSeries(times, 150 + np.cumsum(rng.normal(2, 1, 60))), "auto", transform=[None])
+    assert model.form.components and model.state_dim == 1
+    assert model.predict_drift([200.0]).mean.item() == pytest.approx(2, abs=0.3)
+    assert model.simulate([150.0], [0, 10], seed=0).mean[-1].item() == pytest.approx(170, abs=3)
+
+
+def test_a_horizon_that_counts_rows_of_dated_records_is_refused():
+    days = np.datetime64("2020-01-01") + np.arange(20)
+    with pytest.raises(ValueError, match=r"horizon=12 counts seconds.*timedelta"):
+        fit(TimeSeries(days, np.sin(np.arange(20.0))), horizon=12)

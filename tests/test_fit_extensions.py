@@ -8,7 +8,7 @@ from own_parts import UsersGP
 from simulated import fit, relaxation, rms, simulate, uneven_times
 from torch.testing import assert_close
 
-from gpytorch_sde import GPSDE, TimeSeries, score
+from gpytorch_sde import GPSDE, TimeSeries, sample_drift, score
 
 PROCESSES = {
     "square root": (lambda x: 1 - x, lambda x: 0.7 * np.sqrt(np.abs(x)), 1.0),
@@ -132,3 +132,14 @@ def test_the_encoder_refuses_impulses_by_name():
     times, level, doses = dosed(np.random.default_rng(0), 3)
     with pytest.raises(ValueError, match="impulses"):
         fit(TimeSeries(times, level, **doses), marginal="time_aware", max_iterations=1)
+
+
+def test_the_typical_records_drift_has_the_standard_error_of_the_populations_mean():
+    rng, times = np.random.default_rng(0), np.linspace(0, 2, 9)
+    rates = rng.normal(6, 1.5, 16)
+    subjects = [TimeSeries(times, rng.normal(rng.normal(140, 5) + rate * times, 0.1)) for rate in rates]
+    model = fit(subjects, record_effects=1)
+    drift = model.predict_drift([146.0])
+    assert drift.stddev.item() == pytest.approx(rates.std() / 4, rel=0.25)
+    draws = torch.cat([draw([146.0]) for draw in sample_drift(model, 200, seed=0)])
+    assert draws.std().item() == pytest.approx(drift.stddev.item(), rel=0.2)

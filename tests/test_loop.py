@@ -79,3 +79,13 @@ def test_calibration_without_steps_widens_the_drift_and_changes_nothing_else():
     assert_close(after.mean, before.mean)
     assert (after.stddev >= before.stddev).all() and (after.stddev / before.stddev).mean() > 1.3
     assert_close(calibrate(model, series, steps=0).predict_drift(clean.values).stddev, after.stddev)
+
+
+def test_placeholder_inducing_points_give_the_same_start_in_any_unit():
+    clean, results = spiral(30), []
+    for unit in (1.0, 3000.0):
+        drift = GPDrift(torch.randn(8, 2, generator=torch.Generator().manual_seed(0)))
+        model = GPSDE(drift, TimeAwareMarginal(2, 2, hidden_size=4), gpytorch.likelihoods.GaussianLikelihood())
+        initialize(model, TimeSeries(clean.times, unit * clean.values), encoder_steps=1)
+        results.append(model.predict_drift(unit * clean.values).mean / unit)
+    assert rms(results[0] - results[1]) < 0.02 * rms(results[0])

@@ -24,7 +24,7 @@ class Backtest:
     :ivar scores: Pooled over all origins.
     :ivar origins: The first row that each forecast did not see.
     :ivar predictions: The forecasts.
-    :ivar values: What was observed at their times (``horizon x P`` each).
+    :ivar values: What was observed at their times (``horizon x channels`` each).
     """
 
     scores: Scores

@@ -30,7 +30,7 @@ _NUDGE = 0.08  # how far beside an equilibrium the search in a drawn drift also 
 class FixedPoint:
     """A state at which the posterior mean of the drift is zero. Everything is in the user's units.
 
-    :ivar location: ``D``.
+    :ivar location: The value of each of the ``D`` states.
     :ivar stddev: The spread of the location over the drawn drifts that have this equilibrium (``D``), or NaN
         if fewer than two do.
     :ivar jacobian: The mean drift's derivative in the states (``D x D``).
@@ -128,9 +128,9 @@ def fixed_points(
     drifts drawn from the posterior. An equilibrium of a draw counts for the nearest one of the mean whose
     Jacobian has a determinant of the same sign, so a well is never confused with the barrier beside it.
 
-    :param controls: ``U`` values at which the controls are held.
-    :param bounds: The lowest and the highest states to consider (``2 x D``). The default is a box a little
-        larger than the inducing points' range.
+    :param controls: The value at which each control is held.
+    :param bounds: The lowest and the highest states to consider (``2 x D``, for ``D`` states). The default is a box
+        a little larger than the inducing points' range.
     :param num_samples: The number of drawn drifts.
     :param seed: Fixes those draws.
     :param time: With ``elapsed`` and ``effects``, what else the drift may depend on; see ``GPSDE.predict_drift``.
@@ -167,7 +167,9 @@ def fixed_points(
         if not len(zeros):
             return []
         jacobians = _linearize(mean, zeros)[1]
-        draws = DriftSamples(system.drift, system.response, num_samples, seeded_generator(seed, reader.device))
+        draws = DriftSamples(
+            system.drift, system.response, num_samples, seeded_generator(seed, reader.device), system.effect_error
+        )
         moved, slopes, exists = _counterparts(on_unit_box(draws), num_samples, zeros, jacobians)
         locations, moved = to_user(zeros), to_user(moved.clamp(0, 1))
         widths = drift_unit(system, locations) * width

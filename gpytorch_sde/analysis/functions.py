@@ -20,7 +20,7 @@ from .arguments import check_model, check_one_setting
 
 
 class DriftFunction:
-    """One fixed drift in the user's units, as :func:`~gpytorch_sde.sample_drift` returns it."""
+    """One fixed drift in the user's units, from :func:`~gpytorch_sde.sample_drift`. Call ``f(states, controls)``."""
 
     def __init__(self, system: System, standardised: Callable[[Tensor, Tensor], Tensor], ito: bool = True) -> None:
         self._system, self._standardised, self._ito = system, standardised, ito
@@ -61,7 +61,8 @@ def sample_drift(model: GPSDE, num_samples: int = 1, seed: int | None = None) ->
     with torch.inference_mode(False):
         generator = seeded_generator(seed, system.reader.device)
         return [
-            DriftFunction(system, DriftSamples(system.drift, system.response, 1, generator)) for _ in range(num_samples)
+            DriftFunction(system, DriftSamples(system.drift, system.response, 1, generator, system.effect_error))
+            for _ in range(num_samples)
         ]
 
 
@@ -103,7 +104,8 @@ def as_torchsde(
     States and time are in the user's units. If the records had clock times, time is in seconds, and for periods
     seconds since 1970. Impulses, dead times and record effects are left out.
 
-    :param controls: ``U`` constants, or a function from the time (a scalar tensor) to ``U`` or ``B x U``.
+    :param controls: A constant for each control, or a function from the time (a scalar tensor) to such values,
+        or to a row of them for each path.
     :param drift: A draw from :func:`sample_drift`. The default is the posterior mean, whose paths leave out
         the uncertainty about the drift.
     :param sde_type: Decides which solvers torchsde offers. The drift is that of the same process under either.

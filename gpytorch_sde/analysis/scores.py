@@ -86,7 +86,7 @@ def score(prediction: Prediction | Sequence[Prediction], values: Any, level: flo
     """Score a prediction against observed values, skipping those that are missing.
 
     :param prediction: What ``forecast``, ``smooth`` or ``simulate`` returned, or a list of those to pool.
-    :param values: ``T x P`` values with NaN where missing, or a list with such a table for each prediction.
+    :param values: A row per time and a column per channel, with NaN where missing; or a list of such tables.
     :param level: The probability of the central interval whose coverage is reported.
 
     Example:

@@ -2,5 +2,6 @@
 
 from .batch import Batch, collate
 from .series import TimeSeries
+from .time_axis import TimeAxis
 
-__all__ = ["Batch", "TimeSeries", "collate"]
+__all__ = ["Batch", "TimeAxis", "TimeSeries", "collate"]

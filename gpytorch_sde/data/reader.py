@@ -17,6 +17,15 @@ from .tables import first_index
 from .timeline import Timeline
 from .transforms import Transform
 
+_SAME_NAMES = "Give its columns the model's names, in the model's order."
+_REMEDIES = {
+    "channels": "Give NaN for a channel that it lacks. In a model that you build, tell the marginal obs_dim=.",
+    "controls": "Give it the model's controls. In a model that you build, the drift needs an input for each control "
+    "after the states, as in GPDrift(points, num_tasks=state_dim).",
+    "kinds of impulse": "Give amounts of 0 for a kind that it lacks.",
+    "clock times": "Give dates or timedeltas if the model was fitted to those, and else plain numbers.",
+}
+
 
 def label(series: TimeSeries, index: int = 0) -> str:
     """What messages call a record."""
@@ -96,7 +105,7 @@ class Reader:
             if None not in (own, given) and own != given:
                 raise ValueError(
                     f"{label(series, index)} does not fit the model in its {aspect}: {given} against the model's "
-                    f"{own}. Give it the form of the training records, with NaN for a channel that it lacks."
+                    f"{own}. {_REMEDIES.get(aspect, _SAME_NAMES)}"
                 )
         if series.axis.kind == "number" and any(period.months for period in self.layout.periods):
             raise ValueError(f"{label(series, index)} has plain numbers as times, but a period needs dates.")

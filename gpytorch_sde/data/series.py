@@ -163,7 +163,7 @@ class TimeSeries:
         frame: Any,
         subject: Any,
         time: Any,
-        values: Any,
+        values: Any = None,
         controls: Any = None,
         noise: Any = None,
         *,
@@ -219,7 +219,8 @@ class TimeSeries:
         It has the impulses from its first row's time until just before the time of the row after it. The
         impulses before the first row of the record, or after its last, go with that row.
         """
-        if not isinstance(rows, slice) or rows.step not in (None, 1):
+        ends = (rows.start, rows.stop) if isinstance(rows, slice) and rows.step in (None, 1) else (0.5,)
+        if not all(end is None or hasattr(end, "__index__") for end in ends):
             raise TypeError(f"Index a TimeSeries with consecutive rows, as in series[10:20], not {rows!r}.")
         first, stop, _ = rows.indices(len(self))
         if self.values[first:stop].isnan().all():

@@ -165,7 +165,8 @@ def read_numbers(data: Any, what: str, decimal: str | None = None) -> Tensor:
     if array.dtype.kind in "biuf":
         return torch.from_numpy(np.array(array, dtype=np.float64, order="C"))
     if array.dtype.kind not in "OSUT":
-        raise TypeError(f"{what} must hold real numbers, not {array.dtype}; convert it first.")
+        hint = ", or name it with time= if it holds the times" if array.dtype.kind in "Mm" else ""
+        raise TypeError(f"{what} must hold real numbers, not {array.dtype}; convert it first{hint}.")
     cells = [cell_number(cell, index, what, decimal) for index, cell in np.ndenumerate(array)]
     return torch.tensor(cells, dtype=torch.float64).reshape(array.shape)
 

@@ -50,7 +50,10 @@ class TimeAxis:
         if not len(stamps.whole):
             return stamps.whole
         if stamps.kind != self.kind:
-            raise ValueError(f"{what} are {stamps.kind}s, but the record's times are {self.kind}s; give {self.kind}s.")
+            hint = " Those of a record are series.axis.decode(series.times)." if stamps.kind == "number" else ""
+            raise ValueError(
+                f"{what} are {stamps.kind}s, but the record's times are {self.kind}s; give {self.kind}s.{hint}"
+            )
         if (stamps.zone is None) != (self.zone is None):
             given, own = ("no time zone", f"are in {self.zone}") if self.zone else ("a time zone", "have none")
             raise ValueError(f"{what} have {given}, but the record's times {own}; match them with tz_localize.")

@@ -27,6 +27,11 @@ def log_scale() -> Positive:
     return Positive(transform=torch.exp, inv_transform=torch.log)
 
 
+def default_lengthscale(inducing_points: Tensor) -> Tensor:
+    """Two standard deviations of each input."""
+    return 2 * spread(inducing_points.detach())
+
+
 def squared_exponential(inducing_points: Tensor, state_dim: int, shared: bool = False) -> ScaleKernel:
     """An ARD kernel with one output scale per state, and lengthscales that are per state unless ``shared``."""
     batch_shape = torch.Size([state_dim])
@@ -36,7 +41,7 @@ def squared_exponential(inducing_points: Tensor, state_dim: int, shared: bool = 
         lengthscale_constraint=log_scale(),
     )
     kernel = ScaleKernel(base, batch_shape=batch_shape, outputscale_constraint=log_scale()).to(inducing_points)
-    base.lengthscale = 2 * spread(inducing_points.detach())
+    base.lengthscale = default_lengthscale(inducing_points)
     return kernel
 
 
@@ -67,6 +72,10 @@ class GPDrift(ApproximateGP):
     r"""A sparse variational GP from states and controls to the drift of each state.
 
     .. math:: f_d \sim \mathcal{GP}(m_d, k_d), \qquad q(u_d) = \mathcal N(m_{u_d}, S_{u_d})
+
+    The drift :math:`f_d` of state :math:`d` has the mean function :math:`m_d` and the kernel :math:`k_d`. Its values
+    :math:`u_d` at the ``M`` inducing points have a Gaussian posterior with mean :math:`m_{u_d}` and covariance
+    :math:`S_{u_d}`. There are ``D`` states and ``U`` controls, and ``n`` is a number of inputs.
 
     Any other ``ApproximateGP`` with one output per state can take its place.
 

@@ -17,7 +17,8 @@ _MAX_CANDIDATES = 4096
 def select_inducing_points(data: Tensor | TimeSeries | Sequence[TimeSeries], num_inducing: int = 32) -> Tensor:
     """Spread inducing points over the region that the data cover. The choice is deterministic.
 
-    :param data: Drift inputs (``n x (D + U)``), or records whose values are the states.
+    :param data: ``n`` inputs of the drift, of ``D`` states and ``U`` controls (``n x (D + U)``), or records
+        whose values are the states.
     :param num_inducing: How many to return. If the data hold fewer distinct points, the rest fill the
         surrounding box.
     :return: ``num_inducing x (D + U)``.

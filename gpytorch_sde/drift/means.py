@@ -9,7 +9,7 @@ from torch import Tensor
 
 
 class AffineMean(Mean):
-    r"""The mean :math:`W [x, c, 1]`, with a normal prior on :math:`W`.
+    r"""The mean :math:`W [x, c, 1]`, of states :math:`x` and controls :math:`c`, with a normal prior on :math:`W`.
 
     Unlike GPyTorch's ``LinearMean`` it starts at zero, ``fit_gpsde`` solves for it together with the
     inducing values, and forecasts carry its uncertainty.

@@ -27,7 +27,9 @@ def _response_parts(basis: DriftBasis, response: Tensor) -> tuple[Tensor, Tensor
     return own, response[:, size:].double()
 
 
-def drift_variance(basis: DriftBasis, response: Tensor, states: Tensor, inputs: Tensor) -> Tensor:
+def drift_variance(
+    basis: DriftBasis, response: Tensor, states: Tensor, inputs: Tensor, effect_error: float = 0.0
+) -> Tensor:
     """The variance of the functions that :class:`DriftSamples` draws, in the shape of the states."""
     basis = basis.correlated()
     prior = basis.features(basis.columns(states, inputs))
@@ -40,7 +42,11 @@ def drift_variance(basis: DriftBasis, response: Tensor, states: Tensor, inputs: 
         if linear.numel():
             extra = extra + linear.mT @ _linear_features(prior)
         variance = variance + torch.einsum("lrn,ld->drn", extra, basis.output_mix).square().sum(1)
-    return variance.view(states.shape)
+    variance = variance.view(states.shape)
+    for step in effect_error * eye_like(basis.output_mix)[basis.state_dim :]:
+        above, below = (basis.mean((states.movedim(0, -1) + own).movedim(-1, 0), inputs) for own in (step, -step))
+        variance = variance + ((above - below) / 2).square()
+    return variance
 
 
 def _kept_stable(basis: DriftBasis, changes: Tensor) -> Tensor:
@@ -71,9 +77,12 @@ class DriftSamples:
     squared exponential with the kernel's own reach.
 
     :param response: A root (``L x F x r``) of extra covariance of the weights, or an empty tensor.
+    :param effect_error: The standard deviation by which each function misreads the record effects.
     """
 
-    def __init__(self, basis: DriftBasis, response: Tensor, count: int, generator: torch.Generator) -> None:
+    def __init__(
+        self, basis: DriftBasis, response: Tensor, count: int, generator: torch.Generator, effect_error: float = 0.0
+    ) -> None:
         self.basis = basis = basis.correlated()
         latents, size = basis.weights.shape
         amplitude = basis.features.amplitude[:, None, None]
@@ -87,6 +96,10 @@ class DriftSamples:
             self._weights = self._weights + own @ noise
             if linear.numel():
                 self._linear = _kept_stable(basis, linear @ noise)
+        self._misreading = None
+        if effect_error:
+            errors = effect_error * mirrored_normal((basis.wiring.effects,), count, generator)
+            self._misreading = torch.nn.functional.pad(errors, (0, 0, basis.state_dim, 0))
         if size:
             self._wave_weights = amplitude * mirrored_normal((latents, _FREQUENCIES), count, generator)
             self._wave_weights = self._wave_weights * math.sqrt(2 / _FREQUENCIES)
@@ -109,6 +122,8 @@ class DriftSamples:
 
     def __call__(self, states: Tensor, inputs: Tensor) -> Tensor:
         """Function ``s`` at ``states[..., s]``, for states of shape ``D + K x ... x S``."""
+        if self._misreading is not None:
+            states = (states.movedim(0, -2) + self._misreading).movedim(-2, 0)
         prior = self.basis.features(self.basis.columns(states, inputs))
         by_path = (-1, self._weights.size(-1))
         latents = prior.mean.unflatten(-1, by_path)

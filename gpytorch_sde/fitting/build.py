@@ -6,6 +6,7 @@ import copy
 import math
 from collections.abc import Sequence
 from functools import cached_property
+from numbers import Real
 from typing import Any
 
 import torch
@@ -89,6 +90,12 @@ class Builder:
         model = self.build(self.given.form(self.records))
         if self.given.diffusion is not None:
             self.given_diffusion(model)
+        horizon, gap = self.given.horizon, self.survey.time_unit
+        if model.clock_time and isinstance(horizon, Real) and horizon < gap:
+            raise ValueError(
+                f"horizon={horizon} counts seconds, since the times are dates or timedeltas, and the rows are about "
+                f"{gap:.3g} s apart. Give a timedelta, such as datetime.timedelta(days={horizon})."
+            )
         return self
 
     @cached_property
@@ -103,7 +110,7 @@ class Builder:
     def _emission(self, form: Form, dim: int) -> Any:
         if self.given.emission is not None:
             return as_emission(self.given.emission, dim)
-        if dim == self.channels and not form.components:
+        if dim == self.channels:
             return None
         return linear_emission(emission_matrix(form, self.channels).to(self.like), learn=True)
 

@@ -55,7 +55,10 @@ def _total_root(model: GPSDE, system: System, weights: Weights, share: Share, pa
     effects = torch.eye(size).to(hidden)[:, dim:]
 
     def basis_changes(reduced: Reduced) -> Tensor:
-        """A record's effects are inferred under the mean, so a draw that shifts or rescales them would count twice."""
+        """A record's effects are inferred under the mean, so a draw that shifts or rescales them would count twice.
+
+        What is said of a typical record adds ``effect_error`` instead.
+        """
         shifts = reduced.basis_change(effects).view(size - dim, size + 1, reduced.cross.size(1))[:, dim:]
         return torch.cat([reduced.basis_change(hidden), shifts.flatten(0, 1)])
 
@@ -86,6 +89,9 @@ def _total_root(model: GPSDE, system: System, weights: Weights, share: Share, pa
 def set_response(model: GPSDE, share: Share, paths: list[GaussMarkov]) -> None:
     """Give the model a root (``L x F x r``) of the covariance that its drift's weights have beyond that of q(u)."""
     model.response = model.response.new_zeros(0, 0, 0)
+    if (error := model.extensions.effect_error) is not None:
+        [records] = share.total(lambda path: [(~path.knots.batch.continues).sum()], paths)
+        error.fill_(max(float(records), 1.0) ** -0.5)
     if not all(parameter.requires_grad for parameter in model.drift.variational_parameters()):
         return
     training = model.training

@@ -82,7 +82,8 @@ def fit_gpsde(
     :param likelihood: Any GPyTorch likelihood. The default is Gaussian with a variance per channel.
     :param emission: A fixed ``P x D`` matrix, or a module or function from states to the likelihood's input.
         The default is the identity if there are as many states as channels, and else a learned linear map.
-    :param diffusion: A fixed ``G`` in ``dx = f dt + G dW``: a scalar, ``D`` values or a matrix.
+    :param diffusion: A fixed ``G`` in ``dx = f dt + G dW``, where ``f`` is the drift and ``W`` a Wiener process: a
+        scalar, ``D`` values or a matrix.
     :param noise: A fixed variance of the observation noise, or one per channel.
     :param initial_distribution: A fixed distribution of the state at each record's start.
     :param linear_mean: A fixed ``D x (D + U)`` matrix under the GP, with an optional last column of constants.
@@ -98,8 +99,9 @@ def fit_gpsde(
     :param checkpoint: A file to save the model to every half minute. Resume with ``model=GPSDE.load(file)``.
     :param seed: The same seed gives the same model. The global random state is left alone.
     :param progress: Whether to show a progress bar on standard error.
-    :param horizon: The lead time that matters to you. A model that gives up evidence is chosen if it forecasts clearly
-        better up to there. The default is a record's length if there are inputs or several records, and else a tenth.
+    :param horizon: The lead time that matters to you, in the unit of the times or as a timedelta. A model of lower
+        evidence is chosen if it forecasts clearly better up to there. The default is a record's length if there are
+        inputs or several records, and else a tenth of it.
     :param transform: ``"log"``, ``"logit"`` or ``"learn"``, or a list or a dictionary with one for each channel, for
         noise that depends on the level. The parts above then describe the transformed values.
     :param impulse_gain: How far one unit of each kind of impulse moves each state (``D x J``), with NaN where that is

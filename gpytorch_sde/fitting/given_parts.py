@@ -14,6 +14,7 @@ from gpytorch.means import ConstantMean, LinearMean, ZeroMean
 from torch import Tensor
 
 from ..data.batch import Rows
+from ..drift.features import is_scaled_rbf
 from ..drift.gp_drift import GPDrift, without_caches
 from ..drift.inducing import spread
 from ..drift.strategies import base_strategy, inducing_points
@@ -72,6 +73,11 @@ def _start_lengthscales(drift: torch.nn.Module) -> None:
             _assign(kernel, "lengthscale", 2 * own, _is_open(kernel, "lengthscale"))
 
 
+def _on_a_log_scale(kernel: kernels.ScaleKernel) -> bool:
+    """Whether the lengthscales are as in ``GPDrift``'s own kernel, where a raw value of zero is no default."""
+    return kernel.base_kernel.raw_lengthscale_constraint._transform is torch.exp
+
+
 def _amplitudes(kernel: torch.nn.Module) -> list[tuple[kernels.Kernel, str]]:
     """For each term of a kernel that has one, the parameter that it is proportional to."""
     if isinstance(kernel, kernels.AdditiveKernel):
@@ -119,7 +125,7 @@ def _scale_jitter(model: GPSDE, target: Tensor) -> None:
 def scale_drift(model: GPSDE, rates: Tensor) -> None:
     """Start a user's drift at the scale of ``rates``, the standardised ``n x D`` velocities of the states."""
     drift, target = model.drift, (rates * model.scaling.drift_unit).square().mean(0).clamp_min(1e-300)
-    if not isinstance(drift, GPDrift):
+    if not (isinstance(drift, GPDrift) and is_scaled_rbf(drift.covar_module) and _on_a_log_scale(drift.covar_module)):
         _start_lengthscales(drift)
     if isinstance(mean := getattr(drift, "mean_module", None), LinearMean):
         for parameter in mean.parameters():  # which starts at random, and in units of its own

@@ -4,11 +4,14 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from ..data.series import TimeSeries, as_records
+from ..drift.features import is_scaled_rbf
+from ..drift.gp_drift import default_lengthscale
 from ..drift.inducing import cover, spread
 from ..drift.strategies import inducing_points
 from ..marginals.gauss_markov import GaussMarkov
@@ -23,6 +26,7 @@ from ..models.parts import leave_inference_mode, statistics_held
 from ..models.predictor import predicting
 from ..models.rollback import restored_on_failure
 from ..numerics.draws import global_seed
+from ..numerics.linalg import eye_like
 from .affine_fits import AffineFitter
 from .build import Builder
 from .calibration import set_response
@@ -46,8 +50,7 @@ _SMOOTHING = 30, 1e-3  # the steps and the tolerance
 def _loosen(model: GPSDE) -> None:
     """Raise a learned diffusion to what an encoder can follow."""
     module = model.diffusion_module
-    covariance = module()
-    module.set(torch.linalg.cholesky(covariance + _ENCODER_DIFFUSION * torch.eye(len(covariance)).to(covariance)))
+    module.set(torch.linalg.cholesky(module() + _ENCODER_DIFFUSION * eye_like(module())))
 
 
 def affine_start(builder: Builder, problem: Problem, generator: torch.Generator) -> tuple[Fit, System]:
@@ -87,13 +90,27 @@ def _parts(model: GPSDE) -> Given:
     )
 
 
+def _has_lengthscales_of(kernel: Any, inducing: Tensor) -> bool:
+    """Whether a kernel's lengthscales are learned, and still those that ``GPDrift`` gives these inducing points."""
+    if not is_scaled_rbf(kernel) or not kernel.base_kernel.raw_lengthscale.requires_grad:
+        return False
+    own, default = kernel.base_kernel.lengthscale, default_lengthscale(inducing)
+    return own.size(-1) == default.size(-1) and torch.allclose(own, default, rtol=1e-4)
+
+
 @torch.no_grad()
 def _cover_the_data(problem: Problem, model: GPSDE, paths: list[GaussMarkov]) -> None:
-    """Spread the drift's inducing points over the states that the data visit, unless they are fixed."""
+    """Spread the drift's inducing points over the states that the data visit, unless they are fixed.
+
+    Lengthscales that ``GPDrift`` took from the old points go with them.
+    """
     inducing, points = inducing_points(model.drift), problem.drift_inputs(model, paths)
     if inducing.requires_grad and len(points) >= inducing.size(-2):
-        centre, scale = points.mean(0), spread(points)
+        centre, scale, kernel = points.mean(0), spread(points), getattr(model.drift, "covar_module", None)
+        placeholder = _has_lengthscales_of(kernel, inducing)
         inducing.copy_(centre + scale * cover((points - centre) / scale, inducing.size(-2)))
+        if placeholder:
+            kernel.base_kernel.lengthscale = default_lengthscale(inducing)  # type: ignore[union-attr]
 
 
 def initialize(
@@ -131,6 +148,8 @@ def initialize(
         builder, problem = Builder(records, given), Problem(subsets(records)[0], Progress(False, None), _SMOOTHER_STEPS)
         with statistics_held(model.train()):
             started = _trained_start(builder, problem, model, torch.Generator(device).manual_seed(seed))
+        if given.diffusion is None and not isinstance(model.marginal, SmoothingMarginal):
+            _loosen(started)
         with torch.no_grad():
             teacher = started.system()
         if given.diffusion is not None:

@@ -12,7 +12,7 @@ _MAX_LOG_RATE = 40.0  # keeps the far quadrature points of a vague state finite
 
 
 class PoissonLikelihood(_OneDimensionalLikelihood):
-    r"""Counts whose log rate is the emission's output: :math:`y \sim \operatorname{Poisson}(e^{h})`."""
+    r"""Counts whose log rate :math:`g` is the emission's output: :math:`y \sim \operatorname{Poisson}(e^{g})`."""
 
     def forward(self, function_samples: Tensor, *args: Any, **kwargs: Any) -> torch.distributions.Poisson:
         return torch.distributions.Poisson(function_samples.clamp(-_MAX_LOG_RATE, _MAX_LOG_RATE).exp())

@@ -15,7 +15,7 @@ _MIN_TIMES = 4
 
 
 class StateMoments(NamedTuple):
-    """Gaussian marginals of the state at ``n`` times, and their time derivatives.
+    """Gaussian marginals of ``D`` states at ``n`` times, and their time derivatives.
 
     ``covariance`` and ``covariance_rate`` are ``n x D x D``, or ``n x D`` variances for a diagonal marginal.
     """

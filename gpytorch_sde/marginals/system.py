@@ -35,6 +35,9 @@ class System:
         dx = f(x, v(t))\\,dt + G\\,dW, \\qquad x(t_k^+) = x(t_k) + B a_k, \\qquad
         y_n \\sim p(y \\mid g(x) + F w(t_n))
 
+    Here ``f`` is the drift, ``G`` the diffusion, ``W`` a Wiener process, ``g`` the emission and ``p`` the likelihood of
+    the values ``y``. Impulses of ``J`` kinds come at the times ``t_k``.
+
     :ivar reader: Checks and standardises records, and gives their inputs ``v``, ``w`` and impulses ``a``.
     :ivar drift: ``f``.
     :ivar diffusion: ``A = G G'`` (``S x S``).
@@ -43,6 +46,7 @@ class System:
     :ivar initial_root: The lower Cholesky factor of its covariance.
     :ivar observations: ``p``, ``g`` and ``F``.
     :ivar response: A root of the covariance that the states' uncertainty adds to the drift's weights.
+    :ivar effect_error: The standard error of the record effects' mean over the population.
     :ivar data_weight: A factor on the likelihood, below one only while inference is warming up.
     """
 
@@ -54,6 +58,7 @@ class System:
     initial_root: Tensor
     observations: ObservationModel
     response: Tensor
+    effect_error: float = 0.0
     data_weight: float = 1.0
 
     @property
@@ -109,7 +114,7 @@ class System:
         return centre, torch.diag(torch.cat([2 * spread[:dim], spread[dim:]]))
 
     def initial(self, batch: Batch) -> tuple[Tensor, Tensor]:
-        """Each record's initial mean (``S x B``) and root (``S x S x B``).
+        """For each of ``n`` records, the initial mean (``S x n``) and its covariance's root (``S x S x n``).
 
         A piece from the middle of a record does not start where records do. It gets :meth:`usual_range`.
         """

@@ -87,6 +87,7 @@ class TimeAwareMarginal(Marginal):
 
     @property
     def bandwidth(self) -> Tensor:
+        """How far in time a row reaches, in the unit ``model.scaling.time_unit``."""
         return self.raw_bandwidth.exp()
 
     @bandwidth.setter

@@ -1,5 +1,5 @@
 """The training objective."""
 
-from .sde_matching_elbo import SDEMatchingELBO
+from .sde_matching_elbo import SDEMatchingELBO, Terms
 
-__all__ = ["SDEMatchingELBO"]
+__all__ = ["SDEMatchingELBO", "Terms"]

@@ -91,8 +91,8 @@ class SDEMatchingELBO(MarginalLogLikelihood):
 
     Here :math:`y_n` are the values at the times :math:`t_n`, :math:`x_t` is the state, :math:`q` and :math:`p` are
     posterior and prior, :math:`u` are the inducing values, :math:`\mu` and :math:`\Sigma` are the mean and covariance
-    of the GP's posterior at the state, :math:`A = GG^\top` is the square of the diffusion, and :math:`a` is the drift
-    of an SDE that has the states' posterior marginals.
+    of the GP's posterior at the state, :math:`A = GG^\top` is the square of the diffusion :math:`G`, and :math:`a`
+    is the drift of an SDE that has the states' posterior marginals.
 
     For a diagonal marginal :math:`a` is the posterior drift of Lin et al., *Simulation-Free Learning of
     GP-SDEs from Irregular Observations*. For full covariances it is the best linear drift with those
@@ -163,7 +163,7 @@ class SDEMatchingELBO(MarginalLogLikelihood):
         return len(self._seen) * self.num_data / min(max(self.num_data, self._seen_observed), self._seen_rows)
 
     def terms(self, output: LatentPaths, target: Tensor) -> Terms:
-        """The four terms, with a minibatch's scaled up to the whole data set."""
+        """The expected log-likelihood and the three KL terms, with a minibatch's scaled up to the whole data set."""
         if not isinstance(output, LatentPaths):
             raise TypeError(f"The first argument is a {type(output).__name__}. Call mll(model(batch), batch.values).")
         batch, system, posterior = output.batch, output.system, output.posterior

@@ -60,9 +60,11 @@ class Extensions(torch.nn.Module):
     :ivar offsets: The gain of the emission's inputs (``P x W``), or None.
     :ivar levels: The gain of the ``K`` record effects on the output (``P x K``), or None.
     :ivar copies: Channels that only repeat others, as in :class:`~gpytorch_sde.data.reader.Reader`, or None.
+    :ivar effect_error: The standard error of the effects' population mean, or None without effects.
     """
 
     copies: torch.Tensor | None
+    effect_error: torch.Tensor | None
 
     def __init__(
         self,
@@ -119,6 +121,7 @@ class Extensions(torch.nn.Module):
             if not through_states:  # At zero the bound is level in it.
                 self.levels.weights.data.copy_(0.1 * torch.eye(obs_dim, record_effects))
         self.register_buffer("copies", None)
+        self.register_buffer("effect_error", torch.tensor(0.0) if record_effects else None)
 
     def arguments(self) -> dict[str, Any]:
         """What builds these parts again, with arbitrary values, from the numbers of states and of channels."""

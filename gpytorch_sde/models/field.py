@@ -51,7 +51,9 @@ def standard_conditions(system: System, conditions: Conditions) -> tuple[list[Te
     """The parts of the drift's inputs, and the record effects, standardised and with their own dimension last."""
     reader, count = system.reader, system.reader.layout.control_dim
     if (conditions.controls is None) != (count == 0):
-        raise ValueError(f"The model has {count} controls. Pass controls= if, and only if, it has any.")
+        names = f" {list(reader.control_names)}" if reader.control_names else ""
+        remedy = f"Pass controls= with a value for each{names}." if count else "Leave out controls=."
+        raise ValueError(f"The model has {count} control{'s' * (count != 1)}. {remedy}")
     controls, effects = system.initial_mean[:0], torch.zeros_like(system.initial_mean[reader.state_dim :])
     if count:
         controls = read_points(conditions.controls, count, "controls", reader.control_names).to(reader.device)

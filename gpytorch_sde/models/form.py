@@ -37,6 +37,9 @@ class Form:
     :ivar gp: Whether the drift has a GP on top of its affine mean.
     :ivar transform: The kind for each channel, or none at all.
     :ivar delay: The dead time of each control in the user's unit, or none at all.
+    :ivar feedthrough: Whether the controls also act on the output at once.
+    :ivar elapsed_time: Whether the drift reads the time since a record's start.
+    :ivar record_effects: The number of unknown constants that each record has.
     :ivar idle_controls: The indices of the controls whose gain in the affine mean is zero.
     :ivar harmonics: The number of multiples of each known period's frequency.
     :ivar correlated: Whether the diffusion is a full matrix although the states are the channels.
@@ -60,6 +63,7 @@ class Form:
     min_decay: float = 0.0
 
     def state_dim(self, channels: int) -> int:
+        """The number of states, for this many channels."""
         return self.free + channels * sum(component.size for component in self.components)
 
     @property

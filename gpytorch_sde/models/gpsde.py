@@ -218,6 +218,7 @@ class GPSDE(Predictor):
             *self.initial_module.joint(),
             observations,
             self.response,
+            0.0 if extensions.effect_error is None else float(extensions.effect_error),
         )
 
     def forward(self, batch: Batch) -> LatentPaths:

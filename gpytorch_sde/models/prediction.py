@@ -171,7 +171,7 @@ class Prediction:
 
     @property
     def stddev(self) -> Tensor:
-        """``T x P``."""
+        """The standard deviation of each value, with the observation noise (``T x P``)."""
         return self.variance.sqrt()
 
     @property

@@ -264,7 +264,7 @@ class Predictor(gpytorch.models.GP):
             states = field.read_states(system, states)
             x, inputs = field.standard_arguments(system, states, field.Conditions(controls, time, elapsed, effects))
             mean = field.drift_to_user(system, states, system.drift.mean(x, inputs))
-            variance = drift_variance(system.drift, system.response, x, inputs)
+            variance = drift_variance(system.drift, system.response, x, inputs, system.effect_error)
             stddev = field.drift_to_user(system, states, variance.clamp_min(1e-300).sqrt(), ito=False)
             return Normal(mean.to(system.reader.dtype), stddev.to(system.reader.dtype), validate_args=False)
 

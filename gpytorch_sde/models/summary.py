@@ -19,6 +19,7 @@ from .predictor import predicting
 Model = Any  # a GPSDE, whose methods call this module
 
 _MOST_NUMBERS = 8  # on one line; of more, only the range is shown
+_CLOCK_UNITS = ((31_557_600, "years"), (86_400, "days"), (3_600, "h"), (60, "min"), (1, "s"))
 
 
 def _input_names(system: System) -> list[str]:
@@ -69,14 +70,20 @@ def _heading(model: Model) -> list[str]:
     sizes = [counted(model.state_dim, "state"), counted(model.obs_dim, "channel", model.value_names)]
     if model.control_dim:
         sizes.append(counted(model.control_dim, "control", model.control_names))
-    sizes.append(counted(inducing_points(model.drift).size(-2), "inducing point"))
+    if model.form is None or model.form.gp:
+        sizes.append(counted(inducing_points(model.drift).size(-2), "inducing point"))
     fit = "not fitted by fit_gpsde" if model.stop_reason is None else f"fit: {model.stop_reason}"
-    if model.stop_reason is not None and model.history:
+    if model.form is not None and not model.form.gp and model.candidates and model.history:
+        last = model.history[-1]  # Its bound holds the priors of a GP that is switched off.
+        fit += f", log-likelihood {last['bound'] - last['log_prior']:.6g}"
+    elif model.stop_reason is not None and model.history:
         fit += f", bound {model.history[-1]['bound']:.6g}"
     clock = "; time in seconds" if model.clock_time else ""
     lines = [f"GPSDE: {', '.join(sizes)}", f"{type(model.marginal).__name__}; {fit}{clock}"]
     if model.form is not None and model.candidates:
         lines.append(f"form: {model.form}; of {len(model.candidates)} tried, {model.candidates[0].reason}")
+    if model.form is not None and type(model.emission) is torch.nn.Linear and not model.scaling.user_emission:
+        lines.append("states: hidden, in units of their own; smooth(series).state_mean gives their values")
     if model.form is not None and model.form.predictor:
         lines.append("It gave up evidence for better long forecasts: read it as a predictor more than as a law.")
     return lines
@@ -110,11 +117,17 @@ def _noise(model: Model, system: System) -> list[str]:
     return [*lines, f"likelihood: {type(model.likelihood).__name__}", *_parameters(model.likelihood)]
 
 
-def _time_scale(eigenvalue: complex) -> str:
+def _duration(length: float, clock_time: bool | None) -> str:
+    """For clock times, which count seconds, in the largest unit that it fills."""
+    units = [(size, name) for size, name in _CLOCK_UNITS if clock_time and length >= 0.99 * size]
+    return f"{length / units[0][0]:.3g} {units[0][1]}" if units else f"{length:.3g}"
+
+
+def _time_scale(eigenvalue: complex, clock_time: bool | None) -> str:
     change = "no decay"
     if abs(eigenvalue.real) > 1e-9 * abs(eigenvalue):
-        change = f"{'decay' if eigenvalue.real < 0 else 'growth'} {1 / abs(eigenvalue.real):.3g}"
-    return change + (f" with period {2 * math.pi / eigenvalue.imag:.3g}" if eigenvalue.imag else "")
+        change = f"{'decay' if eigenvalue.real < 0 else 'growth'} {_duration(1 / abs(eigenvalue.real), clock_time)}"
+    return change + (f" with period {_duration(2 * math.pi / eigenvalue.imag, clock_time)}" if eigenvalue.imag else "")
 
 
 def _linear_part(system: System) -> list[str]:
@@ -128,7 +141,8 @@ def _linear_part(system: System) -> list[str]:
         lines += _table([f"d{name}/dt" for name in names], names, slope + 0.0)
     if slope.isfinite().all():
         values = sorted(torch.linalg.eigvals(slope).tolist(), key=lambda value: abs(value.real))
-        lines.append("  time scales: " + "; ".join(_time_scale(value) for value in values if value.imag >= 0))
+        scales = (_time_scale(value, system.reader.clock_time) for value in values if value.imag >= 0)
+        lines.append("  time scales: " + "; ".join(scales))
     return lines
 
 

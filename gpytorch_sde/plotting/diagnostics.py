@@ -82,7 +82,7 @@ def plot_calibration(
     correlated, so pool many: ``plot_calibration(result.predictions, result.values)`` for a backtest.
 
     :param prediction: A prediction, or a list of them.
-    :param values: ``T x P`` values with NaN where missing, or a list with such a table for each prediction.
+    :param values: A row per time and a column per channel, with NaN where missing; or a list of such tables.
     :param label: The legend's entry for the curve.
     :param color: Its colour. The default is the axes' next one.
     """

@@ -54,7 +54,7 @@ def plot_drift(
 ) -> Axes:
     """The drift of a model with one state, its band, and its equilibria with two standard deviations.
 
-    :param controls: ``U`` values at which the controls are held.
+    :param controls: The value at which each control is held.
     :param bounds: The lowest and the highest state. The default is the range of the data, about.
     :param level: The probability inside the band.
     :param label: The legend's entry for the drift.
@@ -97,10 +97,10 @@ def plot_phase_portrait(
     The shade is the drift's standard deviation as a share of its typical size in the picture. With more than
     two states the picture is a slice, onto which all equilibria are projected.
 
-    :param controls: ``U`` values at which the controls are held.
+    :param controls: The value at which each control is held.
     :param states: The names or indices of the horizontal and the vertical state.
-    :param through: ``D`` values, which give the states that are not shown. The default is the box's centre.
-    :param bounds: The lowest and the highest states (``2 x D``). The default is the range of the data, about.
+    :param through: A value per state, for those that are not shown. The default is the box's centre.
+    :param bounds: A row of lowest states and one of highest. The default is the range of the data, about.
     """
     check_model(model)
     if model.state_dim < 2:
