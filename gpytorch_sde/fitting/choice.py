@@ -75,21 +75,34 @@ class Contest:
 
     def _completed(self) -> list[Fit]:
         """The affine candidates, and those with a GP: under coarse noise first, if a fit might else chase detail."""
-        parent, model = self.affine[0], self.affine[0].open()
         found: list[Fit] = []
-        if self.fitter.final and model.likelihood.raw_task_noises.requires_grad and not parent.form.components:
-            precise = model.likelihood.task_noises.min() < _NOISE_FLOORS[1] ** 2 / 2
-            if self._many_channels or (self.far and precise):
-                with may_fail("a fit with coarse noise"):
-                    start = self.fitter.fresh(replace(parent.form, coarse_noise=_NOISE_FLOORS[0]))
-                    found.append(_best(completed(self.fitter, [start])))
-        if not found or not found[0].form.gp or self._many_channels:
-            return completed(self.fitter, self.affine) + found
+        for floor in self._floors():
+            with may_fail("a fit with coarse noise"):
+                start = self.fitter.fresh(replace(self.affine[0].form, coarse_noise=floor))
+                found.append(_best(completed(self.fitter, [start])))
+                if found[-1].form.gp and not self._many_channels:
+                    return [*self.affine, found[-1], *self._finer(found[-1])]
+        return completed(self.fitter, self.affine) + found
+
+    def _floors(self) -> list[float]:
+        """The floors under the noise that a GP may start from."""
+        model = self.affine[0].open()
+        if not (self.fitter.final and model.likelihood.raw_task_noises.requires_grad) or self.affine[0].form.components:
+            return []
+        if self._many_channels:
+            return [_NOISE_FLOORS[0]]
+        precise = model.likelihood.task_noises.min() < _NOISE_FLOORS[1] ** 2
+        return list(_NOISE_FLOORS[:-1]) if self.far and precise else []
+
+    def _finer(self, coarse: Fit) -> list[Fit]:
+        """What a GP becomes under ever lower floors, until its forecasts get clearly worse."""
         with may_fail("lowering the floor under the noise"):
-            for floor in _NOISE_FLOORS[1:]:
-                found.append(with_finer_noise(self.problem, found[-1], floor))
-                if self.error(found[-2]) < _CLEARLY_BETTER * self.error(found[-1]):
+            for floor in _NOISE_FLOORS[_NOISE_FLOORS.index(coarse.form.coarse_noise) + 1 :]:
+                self._rough.append(finer := with_finer_noise(self.problem, coarse, floor))
+                if self.error(coarse) < _CLEARLY_BETTER * self.error(finer):
                     break
+                coarse = finer
+        return self._rough
         self._rough = found[1:]
         return self.affine + found
 
