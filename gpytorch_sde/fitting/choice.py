@@ -103,8 +103,6 @@ class Contest:
                     break
                 coarse = finer
         return self._rough
-        self._rough = found[1:]
-        return self.affine + found
 
     def _damped(self) -> list[Fit]:
         """Ever more damped affine fits, where the best one remembers its past beyond the horizon."""
