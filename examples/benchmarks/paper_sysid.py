@@ -59,7 +59,9 @@ def train(data: SysId, steps: int = STEPS, seed: int = 0, warm_start: bool = Tru
     # The windows overlap, so they are weighted to count each row once.
     mll = SDEMatchingELBO(model.likelihood, model, len(series), num_records=round(len(series) / WINDOW))
     parameters = list(model.parameters())
-    optimizer = torch.optim.Adam(parameters, 0.01, betas=(0.9, 0.99), fused=True)
+    rest = [parameter for name, parameter in model.named_parameters() if not name.startswith("marginal.")]
+    groups = [{"params": model.marginal.parameters()}, {"params": rest, "lr": 5e-4 if warm_start else 0.01}]
+    optimizer = torch.optim.Adam(groups, 0.01, betas=(0.9, 0.99), fused=True)
     schedule = torch.optim.lr_scheduler.LambdaLR(
         optimizer, lambda step: min(1, (step + 1) / 30) * (1 + math.cos(math.pi * step / steps)) / 2
     )
@@ -116,7 +118,7 @@ def main() -> None:
     parser = make_parser(__doc__)
     parser.add_argument("--sets", nargs="+", choices=SYSID, default=SYSID, help="data sets")
     parser.add_argument("--removed", nargs="+", type=float, default=[0.0, 0.3, 0.6], help="outputs removed")
-    parser.add_argument("--seeds", nargs="+", type=int, default=[0, 1, 2], help="one fit for each")
+    parser.add_argument("--seeds", nargs="+", type=int, default=[0], help="one fit for each")
     parser.add_argument("--steps", type=int, default=STEPS, help="steps of the standard loop")
     parser.add_argument("--cold", action="store_true", help="leave out the warm start")
     parser.add_argument("--validate", action="store_true", help="score the tail of the training half")
