@@ -82,7 +82,8 @@ class Contest:
                 found.append(_best(completed(self.fitter, [start])))
                 if found[-1].form.gp and not self._many_channels:
                     return [*self.affine, found[-1], *self._finer(found[-1])]
-        return completed(self.fitter, self.affine) + found
+        # The lower floor is only a GP's start. It barely binds, so an affine fit under it would pass for the law.
+        return completed(self.fitter, self.affine) + found[:1]
 
     def _floors(self) -> list[float]:
         """The floors under the noise that a GP may start from."""
