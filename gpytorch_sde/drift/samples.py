@@ -88,7 +88,8 @@ class DriftSamples:
         amplitude = basis.features.amplitude[:, None, None]
         noise = mirrored_normal((latents, size), count, generator)
         self._weights = amplitude * (basis.weights[..., None] + basis.weight_root @ noise)
-        self._linear, shared = None, size and len(basis.features.lengthscale) == 1
+        lengthscale = basis.features.lengthscale.detach() if size else None
+        self._linear, shared = None, lengthscale is not None and len(lengthscale) == 1
         self._live = (amplitude.flatten().ne(0) | (not shared)).nonzero()[:, 0]
         if response.numel():
             own, linear = _response_parts(basis, response)
@@ -100,10 +101,9 @@ class DriftSamples:
         if effect_error:
             errors = effect_error * mirrored_normal((basis.wiring.effects,), count, generator)
             self._misreading = torch.nn.functional.pad(errors, (0, 0, basis.state_dim, 0))
-        if size:
+        if lengthscale is not None:
             self._wave_weights = amplitude * mirrored_normal((latents, _FREQUENCIES), count, generator)
             self._wave_weights = self._wave_weights * math.sqrt(2 / _FREQUENCIES)
-            lengthscale = basis.features.lengthscale.detach()
             # Mirrored pairs share their waves, so that the signs of their weights cancel.
             shape, half = (_FREQUENCIES, lengthscale.size(1)), (count + 1) // 2
             frequencies = mirrored_normal(shape, 2 * half, generator)[..., :half]

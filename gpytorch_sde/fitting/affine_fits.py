@@ -47,7 +47,7 @@ class AffineFitter:
     """Fits stand-ins: models of a given form with the default drift and Gaussian noise. See :meth:`Builder.build`.
 
     :ivar final: Whether those are all that the user asked for.
-    :ivar goal: During a search, the log-likelihood below which a form is of no use.
+    :ivar goal: During a search, the log-likelihood below which a form is of no use. Else None.
     """
 
     def __init__(self, builder: Builder, problem: Problem, generator: torch.Generator) -> None:
@@ -58,14 +58,14 @@ class AffineFitter:
             part is not None for part in (given.drift, given.likelihood, given.diffusion, given.linear_mean)
         )
         self.final = not own_parts and given.smoothing and builder.survey.batch.censored is None
-        self.goal = -math.inf
+        self.goal: float | None = None
         self._chunks: dict[int, list[Chunk]] = {}
         self._grids: dict[int, tuple[Batch, Grid]] = {}
 
     @property
     def tolerance(self) -> float:
         """Forms that are only being compared need not be run to the very end."""
-        return TIGHT if self.goal == -math.inf else FAIR
+        return TIGHT if self.goal is None else FAIR
 
     def _true_observations(self, model: GPSDE) -> ObservationModel | None:
         likelihood = self.builder.given.likelihood
@@ -111,7 +111,12 @@ class AffineFitter:
         return model
 
     def run(
-        self, model: GPSDE, iterations: int, tolerance: float, history: tuple[object, ...] = (), goal: float = -math.inf
+        self,
+        model: GPSDE,
+        iterations: int,
+        tolerance: float,
+        history: tuple[object, ...] = (),
+        goal: float | None = None,
     ) -> Fit:
         """Optimise the model from where it is."""
         problem = self.problem
@@ -135,7 +140,7 @@ class AffineFitter:
         occam = fit.occam + searched * (0.5 * math.log(problem.count(model)) + 1)
         return problem.keep(replace(fit, occam=occam, final=self.final))
 
-    def finished(self, fit: Fit, tolerance: float = TIGHT, goal: float = -math.inf) -> Fit:
+    def finished(self, fit: Fit, tolerance: float = TIGHT, goal: float | None = None) -> Fit:
         """A candidate that was only run far enough to compare it, run to its optimum."""
         with may_fail(f"finishing the affine fit of {fit.form}"):
             return self.run(fit.open(), _STEPS, tolerance, fit.history, goal)
@@ -147,7 +152,7 @@ class AffineFitter:
         fresh, least = snapshot(model), 2 if states_are_hidden(model) else 1
         least = least if model.system().observations.linear else _STARTS_FOR_A_NONLINEAR_EMISSION
         starts = free_starts(model, *self.grid(model), self.generator)
-        for start in starts if self.goal == -math.inf else islice(starts, least):
+        for start in starts if self.goal is None else islice(starts, least):
             model.load_state_dict(fresh)
             try:
                 with torch.no_grad():

@@ -33,6 +33,7 @@ _NATURAL_RATE = 0.1
 _ANNEAL_FROM = 30.0
 _ANNEAL_FRACTION = 0.6
 _REPORT_EVERY = 50
+_STEPS_PER_FINISHING_STEP = 50  # so that a short run has a short finish
 _ROLLBACKS = 6
 _CLIP = 1.0
 
@@ -60,7 +61,7 @@ def fit_amortised(
         if teacher is not None:
             teach_encoder(model, teacher, records, steps // 15)
         train_amortised(model, records, steps, progress, anneal=teacher is not None)
-        _calibrate_or_warn(model, records, min(steps // _REPORT_EVERY, FINISHING_STEPS))
+        _calibrate_or_warn(model, records, min(steps // _STEPS_PER_FINISHING_STEP, FINISHING_STEPS))
         model.stop_reason = "max_iterations"
     except KeyboardInterrupt:
         model.stop_reason = "interrupted"

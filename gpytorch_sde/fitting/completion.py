@@ -12,6 +12,7 @@ from .gp_fits import (
     placed,
     screened,
     train_gp,
+    whitened,
     with_given_diffusion,
     with_given_mean,
     with_given_parts,
@@ -54,7 +55,8 @@ def completed(fitter: AffineFitter, affine: list[Fit]) -> list[Fit]:
     builder, problem, given = fitter.builder, fitter.problem, fitter.builder.given
     found: list[Fit] = []
     if given.drift is not None or given.linear_mean is not None:
-        found.append(with_given_mean(problem, placed(problem, with_given_parts(builder, affine[0]), affine[0])))
+        stand_in = whitened(problem, affine[0])
+        found.append(with_given_mean(problem, placed(problem, with_given_parts(builder, stand_in), stand_in)))
     else:
         parents = gp_parents(affine)
         if not fitter.final:

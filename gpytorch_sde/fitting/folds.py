@@ -7,8 +7,6 @@ without the stretch that is to be forecast.
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-
 import torch
 from torch import Tensor
 
@@ -23,15 +21,15 @@ from .regression import Design, Weights
 FOLDS = 3
 
 
-def fold_of(records: Sequence[TimeSeries], series: TimeSeries, times: Tensor) -> Tensor:
-    """The fold of some times of a record, or -1 if it is not among the records.
+def fold_of(problem: Problem, series: TimeSeries, times: Tensor) -> Tensor:
+    """The fold of some times of a record, or -1 if the problem holds at most pieces of it.
 
     Folds are equal stretches of each record, in an order that differs from one record to the next.
     """
-    if (index := next((i for i, record in enumerate(records) if record is series), None)) is None:
+    if series not in problem.positions:
         return torch.full_like(times, -1, dtype=torch.long)
     place = FOLDS * (times - series.start) / max(series.end - series.start, 1e-300)
-    return (place.long().clamp(0, FOLDS - 1) + index) % FOLDS
+    return (place.long().clamp(0, FOLDS - 1) + problem.positions[series]) % FOLDS
 
 
 @torch.no_grad()
@@ -47,7 +45,7 @@ def without_fold(problem: Problem, fit: Fit, fold: int) -> GPSDE:
         for index, series in enumerate(knots.batch.series):
             own = knots.node_record == index
             times = series.start + knots.batch.inputs.unit * knots.node_times[own]
-            kept[own] = (fold_of(problem.records, series, times) != fold).to(kept)
+            kept[own] = (fold_of(problem, series, times) != fold).to(kept)
         design.weights = design.weights * kept.repeat(len(path.sigma.weights))
         return design.regression()
 

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import sys
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import partial
@@ -72,7 +71,7 @@ class FormSearch:
             return
         self._tried.add(form)
         if self.fits:
-            self.fitter.goal = -sys.float_info.max if for_a_gp else self._goal(form)
+            self.fitter.goal = -math.inf if for_a_gp else self._goal(form)
         with may_fail(f"the form {form}"):
             fit = make()
             if fit.form not in self.fits or fit.evidence > self.fits[fit.form].evidence:
@@ -112,7 +111,7 @@ class FormSearch:
         if not self.fits:
             raise torch.linalg.LinAlgError("No affine model gave a finite likelihood.")
         if learned := [control for control, delay in enumerate(self.given.delays(self.records)) if math.isnan(delay)]:
-            self.fitter.goal = -math.inf
+            self.fitter.goal = None
             fit = self.fitter.with_learned_delay(self.best, learned)
             self.fits, self.plain = {fit.form: fit}, replace(self.plain, delay=fit.form.delay)
         for _ in range(_ROUNDS):
@@ -126,8 +125,8 @@ class FormSearch:
         if self.given.auto and self._may_read_elapsed_time and self.channels <= _MOST_FREE_STATES:
             form = replace(self.plain, free=self.channels, transform=self.best.form.transform, elapsed_time=True)
             self._try(form, partial(self.fitter.fresh, form), for_a_gp=True)
-        if self.fitter.goal > -math.inf:
-            self.fitter.goal = -math.inf
+        if self.fitter.goal is not None:
+            self.fitter.goal = None
             self.fits[self.best.form] = self.fitter.finished(self.best)
         return sorted(self.fits.values(), key=lambda fit: -fit.evidence)
 

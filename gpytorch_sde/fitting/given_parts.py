@@ -15,8 +15,7 @@ from torch import Tensor
 
 from ..data.batch import Rows
 from ..drift.features import is_scaled_rbf
-from ..drift.gp_drift import GPDrift, without_caches
-from ..drift.inducing import spread
+from ..drift.gp_drift import GPDrift, default_lengthscale, without_caches
 from ..drift.strategies import base_strategy, inducing_points
 from ..likelihoods.gaussian import is_gaussian
 from ..marginals.bound import dynamics_kl
@@ -68,9 +67,10 @@ def _start_lengthscales(drift: torch.nn.Module) -> None:
             and kernel.is_stationary
             and not isinstance(kernel, kernels.PeriodicKernel)
         ):
-            own = spread(points if kernel.active_dims is None else points[..., kernel.active_dims.to(points.device)])
+            read = points if kernel.active_dims is None else points[..., kernel.active_dims.to(points.device)]
+            own = default_lengthscale(read)
             own = own if kernel.raw_lengthscale.size(-1) == len(own) else own.log().mean().exp()
-            _assign(kernel, "lengthscale", 2 * own, _is_open(kernel, "lengthscale"))
+            _assign(kernel, "lengthscale", own, _is_open(kernel, "lengthscale"))
 
 
 def _on_a_log_scale(kernel: kernels.ScaleKernel) -> bool:

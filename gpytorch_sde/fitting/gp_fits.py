@@ -89,6 +89,23 @@ def basis_is_free(model: GPSDE) -> bool:
     return emission_is_redundant(model) and not pinned
 
 
+def whitened(problem: Problem, stand_in: Fit) -> Fit:
+    """A stand-in whose hidden states are white, if nothing that the user fixed pins their basis.
+
+    The likelihood is blind to that basis, and may leave states that are nearly collinear and far from unit size. A
+    kernel and an encoder are not.
+    """
+    model = stand_in.open()
+    emission, gain = model.emission, model.extensions.impulse_gain
+    if type(emission) is not torch.nn.Linear or emission.bias is None or stand_in.form.components:
+        return stand_in
+    learned = all(part.requires_grad for part in (emission.weight, emission.bias, model.initial_module.mean))
+    if not learned or (gain is not None and not gain.learned.all()):
+        return stand_in
+    rotate_states(model, problem.drift_inputs(model, affine_paths(problem, model))[:, : model.state_dim])
+    return stand_in.edited(paths=None)
+
+
 def without_gp(problem: Problem, affine: Fit) -> Fit:
     """An affine candidate with the paths of its records, and with inducing points that mark where they lie."""
     model = affine.open()

@@ -90,7 +90,7 @@ class Lookahead:
         groups: dict[int, list[Origin]] = {}
         for index, origin in enumerate(self.origins):
             row = origin.targets[len(origin.targets) * (2 * (index % FOLDS) + 1) // (2 * FOLDS)]
-            groups.setdefault(int(fold_of(problem.records, origin.series, origin.series.times[row])), []).append(origin)
+            groups.setdefault(int(fold_of(problem, origin.series, origin.series.times[row])), []).append(origin)
         parts = [
             self._errors(fit.open() if fold < 0 else without_fold(problem, fit, fold), origins)
             for fold, origins in groups.items()

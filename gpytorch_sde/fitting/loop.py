@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any
 
@@ -11,7 +12,7 @@ from torch import Tensor
 
 from ..data.series import TimeSeries, as_records
 from ..drift.features import is_scaled_rbf
-from ..drift.gp_drift import default_lengthscale
+from ..drift.gp_drift import default_lengthscale, without_caches
 from ..drift.inducing import cover, spread
 from ..drift.strategies import inducing_points
 from ..marginals.gauss_markov import GaussMarkov
@@ -32,7 +33,7 @@ from .build import Builder
 from .calibration import set_response
 from .encoders import install, teach_encoder
 from .forms import FormSearch
-from .gp_fits import basis_is_free, placed, rotate_states, with_given_mean, with_given_parts
+from .gp_fits import placed, whitened, with_given_mean, with_given_parts
 from .options import Given
 from .parameters import mean_parameters
 from .problem import Fit, Problem, snapshot, subsets
@@ -55,10 +56,8 @@ def _loosen(model: GPSDE) -> None:
 
 def affine_start(builder: Builder, problem: Problem, generator: torch.Generator) -> tuple[Fit, System]:
     """A model with the user's parts and an untrained GP, and the best affine fit as it would read the records."""
-    stand_in = FormSearch(AffineFitter(builder, problem, generator)).run()[0]
+    stand_in = whitened(problem, FormSearch(AffineFitter(builder, problem, generator)).run()[0])
     model = stand_in.open()
-    if basis_is_free(model) and builder.given.drift is None and builder.given.linear_mean is None:
-        rotate_states(model, problem.drift_inputs(model, affine_paths(problem, model))[:, : model.state_dim])
     _loosen(model)
     stand_in = stand_in.edited(paths=None)
     start = placed(problem, with_given_parts(builder, stand_in), stand_in)
@@ -182,8 +181,8 @@ def calibrate(model: GPSDE, series: TimeSeries | Sequence[TimeSeries], *, steps:
     if not isinstance(model, GPSDE):
         raise TypeError(f"model is a {type(model).__name__}, not a GPSDE. Call calibrate(model, records).")
     check_count(steps, "steps", 0)
-    dtype, training = model.response.dtype, model.training
-    with torch.inference_mode(False), restored_on_failure([model]):
+    training = model.training
+    with torch.inference_mode(False), restored_on_failure([model]), _in_float64(model):
         records = [record._detached() for record in as_records(series)]
         problem = Problem(cut(records), Progress(False, None), steps)
         with predicting(model) as system, torch.no_grad():
@@ -192,12 +191,25 @@ def calibrate(model: GPSDE, series: TimeSeries | Sequence[TimeSeries], *, steps:
             grids = [Knots.of(batch, ORDER) for batch in problem.batches(model)]
             paths = problem.share.together(lambda: [infer(system, knots, *_SMOOTHING).path for knots in grids])
         if steps and not (model.form is not None and isinstance(model.marginal, SmoothingMarginal)):
-            with torch.enable_grad(), statistics_held(model.double().train()):
+            with torch.enable_grad(), statistics_held(model.train()):
                 start = Fit.of(model, (), 0.0)
                 fit = run_bound(problem, start, paths, "finish", held=_kept_as_trained(model), first_step=0.1)
             paths = fit.paths or paths
         set_response(model, problem.share, paths)
-        return model.to(dtype).train(training)
+    return model.train(training)
+
+
+@contextmanager
+def _in_float64(model: GPSDE) -> Iterator[None]:
+    """Convert the model for a while, and then give each of its tensors the type that it had."""
+    leave_inference_mode(model)
+    types = {name: tensor.dtype for name, tensor in (*model.named_parameters(), *model.named_buffers())}
+    model.double()
+    yield
+    model.zero_grad()
+    for name, tensor in (*model.named_parameters(), *model.named_buffers()):
+        tensor.data = tensor.data.to(types[name])
+    without_caches(model)
 
 
 def _kept_as_trained(model: GPSDE) -> list[Tensor]:
@@ -211,6 +223,7 @@ def _kept_as_trained(model: GPSDE) -> list[Tensor]:
 def _trained_start(builder: Builder, problem: Problem, model: GPSDE, generator: torch.Generator) -> GPSDE:
     """A model that shares the user's modules, after a few steps with the smoother and a learned diffusion."""
     stand_in = FormSearch(AffineFitter(builder, problem, generator), model.extensions.harmonics).run()[0]
+    stand_in = whitened(problem, stand_in)
     start = with_given_parts(builder, stand_in)
     if model.diffusion_module.raw_scale.requires_grad:  # It keeps the shape that the user gave it.
         learned, own = start.model.diffusion_module().detach(), model.diffusion_module

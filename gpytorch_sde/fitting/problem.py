@@ -110,6 +110,7 @@ class Problem:
 
     def __init__(self, records: list[TimeSeries], progress: Progress, iterations: int) -> None:
         self.records, self.share, self.progress, self.iterations = records, Share(records), progress, iterations
+        self.positions = {record: position for position, record in enumerate(records)}
         self.several = sum(not record.continues for record in records) > 1
         self.span = max(record.end - record.start for record in records)
         self.latest: Fit | None = None

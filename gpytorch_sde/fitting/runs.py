@@ -103,7 +103,7 @@ def run_exact(
     tolerance: float,
     history: tuple[Any, ...] = (),
     stage: str = "linear",
-    goal: float = -math.inf,
+    goal: float | None = None,
 ) -> Fit:
     """Maximise an affine Gaussian model's posterior density from where the model is, and leave it there.
 
@@ -121,7 +121,7 @@ def run_exact(
 
     try:
         if len(coordinates.position):
-            goal += point.value - point.log_likelihood
+            goal = -math.inf if goal is None else goal + point.value - point.log_likelihood
             point, reason = maximize(objective, point, iterations, tolerance * max(count, _FEWEST_VALUES), report, goal)
     finally:
         write_values(model, {name: value[0] for name, value in coordinates.values(point.position[None]).items()})

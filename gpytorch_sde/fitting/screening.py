@@ -13,6 +13,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ..drift.gp_drift import default_lengthscale
 from ..drift.inducing import cover, spread
 from ..drift.strategies import inducing_points, variational_module
 from ..marginals.gauss_markov import GaussMarkov
@@ -42,7 +43,7 @@ def place_gp(model: GPSDE, points: Tensor, lengthscale: Tensor | None, variance:
     :param lengthscale: By default two standard deviations of each input.
     """
     inducing, kernel = inducing_points(model.drift), model.drift.covar_module
-    lengthscale = (2 * spread(points) if lengthscale is None else lengthscale).clamp_min(0.05)
+    lengthscale = (default_lengthscale(points) if lengthscale is None else lengthscale).clamp_min(0.05)
     centre = points.mean(0)
     inducing.copy_(centre + lengthscale * cover((points - centre) / lengthscale, len(inducing)))
     kernel.base_kernel.lengthscale, kernel.outputscale = lengthscale, torch.as_tensor(variance).to(points)
