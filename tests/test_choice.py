@@ -36,6 +36,14 @@ def test_auto_spends_one_state_on_a_relaxation():
     )
 
 
+def test_a_further_state_that_chance_favours_a_little_is_left_out_and_the_candidates_say_so():
+    rng = np.random.default_rng(8)
+    times = uneven_times(60, rng)
+    kept, rival, *_ = fit(TimeSeries(times, rng.normal(relaxation(times, 0.3, 1.0, rng), 0.3)), "auto").candidates
+    assert str(kept.form) == "1 state, affine" and "plainest" in kept.reason
+    assert rival.state_dim > 1 and 0 < rival.evidence - kept.evidence < 3 and "less plain" in rival.reason
+
+
 @pytest.mark.parametrize("seed", range(3))
 def test_a_slow_relaxation_is_not_taken_for_a_wandering_level(seed):
     data = systems.hidden_chain(1, seed)

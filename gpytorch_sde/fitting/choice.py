@@ -1,7 +1,8 @@
 """The one rule that chooses among candidates.
 
-Evidence ranks them. It judges the next observation, though, and a model that is a little wrong can excel at that and
-yet respond poorly over many steps. So rivals of the leader are scored by forecasts at the horizon too.
+Evidence ranks them, and where it is too close to call, the plainest leads. It judges the next observation, though, and
+a model that is a little wrong can excel at that and yet respond poorly over many steps. So rivals of the leader are
+scored by forecasts at the horizon too.
 """
 
 from __future__ import annotations
@@ -22,6 +23,7 @@ from .problem import Fit
 from .rivals import damped, scale_diffusion, slowest_decay, with_finer_noise
 from .runs import TIGHT, trained_on
 
+_STRONG_EVIDENCE = 3.0  # nats, or odds of twenty to one
 _CLEARLY_BETTER = 0.8  # a few long forecasts of the training data are easy to overfit
 _DECAYS = (2.0, 6.0, 18.0, 54.0)  # e-foldings per horizon
 _FASTEST_DECAY = 0.5  # per typical gap
@@ -32,11 +34,23 @@ def _best(fits: list[Fit]) -> Fit:
     return max((fit for fit in fits if fit.final), key=lambda fit: fit.evidence)
 
 
+def plainest(fits: list[Fit]) -> Fit:
+    """Among those that no other has strong evidence against: one without a GP, and then with the fewest states.
+
+    The best of dozens of forms owes some of its lead to chance, and a part that chance put in does harm far ahead.
+    """
+    best = _best(fits)
+    close = [
+        fit for fit in fits if fit.final and not fit.form.predictor and fit.evidence > best.evidence - _STRONG_EVIDENCE
+    ]
+    return min([best, *close], key=lambda fit: (fit.form.gp, fit.model.state_dim, -fit.evidence))
+
+
 class Contest:
     """The candidates of one fit.
 
     :param affine: The affine candidates in order of evidence.
-    :ivar leader: The candidate of highest evidence among those that may be returned.
+    :ivar leader: The candidate that evidence favours, among those that may be returned.
     """
 
     def __init__(self, fitter: AffineFitter, affine: list[Fit]) -> None:
@@ -52,6 +66,11 @@ class Contest:
         else:
             self.pool = self._completed()
         self.leader = _best(self.pool)
+        if self.given.states(records) is None and (plain := plainest(self.pool)) is not self.leader:
+            self.leader, self._reason = plain, "it is the plainest that has no strong evidence against it"
+            if fitter.final and not plain.form.gp:  # The search ran only its best to the end.
+                self.leader = fitter.finished(plain)
+                self.pool = [self.leader if fit is plain else fit for fit in self.pool]
 
     @cached_property
     def _lookahead(self) -> Lookahead:
@@ -181,6 +200,8 @@ class Contest:
                 reason = "a start, without some of what was given"
             elif self.given.stable and not fit.form.min_decay:
                 reason = "not held stable"
+            elif fit.evidence > self.leader.evidence and not fit.form.predictor:
+                reason = "a little more evidence, but less plain"
             elif fit.evidence > winner.evidence:
                 reason = "more evidence, but not the better forecasts"
             else:
