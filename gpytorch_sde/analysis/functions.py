@@ -49,7 +49,8 @@ def sample_drift(model: GPSDE, num_samples: int = 1, seed: int | None = None) ->
     """Draw independent drift functions from the posterior.
 
     Each is a callable ``f(states, controls=None)`` that always gives the same value at the same point, also
-    after the model has been trained further. Their mean and variance are those of ``model.predict_drift``.
+    after the model has been trained further. Their mean and variance are those of ``model.predict_drift``,
+    except that a draw which would grow by chance alone is moved toward the mean.
 
     :param seed: Makes the draws reproducible without touching the global random state.
 

@@ -50,23 +50,27 @@ def drift_variance(
 
 
 def _kept_stable(basis: DriftBasis, changes: Tensor) -> Tensor:
-    """Shrink those changes of an affine mean (``L x F x S``) that would make a mean that does not grow do so.
+    """The factors by which to shrink ``S`` changes of an affine mean (``L x F x S``), so that none grows by chance.
 
-    The posterior is a Gaussian approximation, whose tail reaches growth that the data exclude.
+    The posterior is a Gaussian approximation, whose tail reaches growth that the data exclude. A draw may grow at
+    most twice as fast as the mean does. Where a GP is what holds a growing mean back, that says nothing.
     """
-    dim = basis.state_dim
+    dim, factors = basis.state_dim, torch.ones_like(changes[0, 0])
+    if not changes[:, :dim].any():
+        return factors
     jacobian = basis.affine.weights.detach().double()[:, :dim]  # type: ignore[union-attr]
     values = torch.linalg.eigvals(jacobian)
-    limit = 1e-6 * values.abs().max() + 1e-9 * changes[:, :dim].abs().max()
-    if values.real.max() > limit or not changes[:, :dim].any():
-        return changes
+    fitted, rounding = values.real.max(), 1e-6 * values.abs().max() + 1e-9 * changes[:, :dim].abs().max()
+    if basis.features.size and fitted > rounding:
+        return factors
+    limit = 2 * fitted.clamp_min(0) + rounding
     for _ in range(_STABILITY_HALVINGS):
-        own = changes[:, :dim].permute(2, 0, 1)
+        own = (factors * changes[:, :dim]).permute(2, 0, 1)
         growth = torch.linalg.eigvals(jacobian + torch.stack([own, -own])).real.amax((0, 2))  # mirrored pairs alike
         if (growth <= limit).all():
             break
-        changes = changes * torch.where(growth > limit, 0.5, 1.0)
-    return changes
+        factors = factors * torch.where(growth > limit, 0.5, 1.0)
+    return factors
 
 
 class DriftSamples:
@@ -94,9 +98,10 @@ class DriftSamples:
         if response.numel():
             own, linear = _response_parts(basis, response)
             noise = mirrored_normal((response.size(-1),), count, generator)
-            self._weights = self._weights + own @ noise
             if linear.numel():
-                self._linear = _kept_stable(basis, linear @ noise)
+                noise = noise * _kept_stable(basis, linear @ noise)
+                self._linear = linear @ noise
+            self._weights = self._weights + own @ noise
         self._misreading = None
         if effect_error:
             errors = effect_error * mirrored_normal((basis.wiring.effects,), count, generator)
