@@ -9,7 +9,7 @@ import torch
 from own_parts import assert_same_state, state_of
 from simulated import fit, relaxation, simulate, spring, uneven_times
 
-from gpytorch_sde import GPSDE, TimeSeries, score
+from gpytorch_sde import GPSDE, TimeSeries, sample_drift, score
 from gpytorch_sde.fitting.affine_fits import AffineFitter
 from gpytorch_sde.fitting.build import Builder
 from gpytorch_sde.fitting.choice import Contest
@@ -42,6 +42,21 @@ def test_a_further_state_that_chance_favours_a_little_is_left_out_and_the_candid
     kept, rival, *_ = fit(TimeSeries(times, rng.normal(relaxation(times, 0.3, 1.0, rng), 0.3)), "auto").candidates
     assert str(kept.form) == "1 state, affine" and "plainest" in kept.reason
     assert rival.state_dim > 1 and 0 < rival.evidence - kept.evidence < 3 and "less plain" in rival.reason
+
+
+def test_a_control_that_chance_favours_a_little_has_no_gain():
+    rng, times = np.random.default_rng(4), np.arange(60.0)
+    inputs = rng.normal(size=100)[40:]
+    model = fit(TimeSeries(times, rng.normal(relaxation(times, 0.3, 1.0, rng), 0.3), inputs))
+    assert model.form.idle_controls == (0,) and model.candidates[1].evidence > model.candidates[0].evidence
+
+
+def test_draws_of_a_drift_that_barely_grows_do_not_explode():
+    model = fit(TimeSeries(np.arange(40.0), np.random.default_rng(0).normal(0.5, 1, 40).cumsum()))
+    ends = torch.tensor([[0.0], [1.0]]).double()
+    growth = model.predict_drift(ends).mean.diff(dim=0).item()
+    draws = torch.cat([drift(ends).diff(dim=0) for drift in sample_drift(model, 50, seed=0)])
+    assert 0 < 1.5 * growth < draws.max() < 2.001 * growth
 
 
 @pytest.mark.parametrize("seed", range(3))
@@ -80,7 +95,7 @@ def under_feedback():
     return np.arange(260), np.array(values[:-1]), np.array(inputs)
 
 
-@pytest.mark.parametrize("options", [{}, {"stable": True}])
+@pytest.mark.parametrize("options", [{}, {"stable": True}, {"state_dim": "auto"}])
 def test_a_damped_rival_keeps_the_forecast_of_a_system_under_feedback_bounded(options):
     times, values, inputs = under_feedback()
     past = TimeSeries(times[:120], values[:120], inputs[:120])
@@ -138,10 +153,11 @@ def lagged_tank():
     return times, simulate(drift, [1, 1], 0, times, rng, inputs)[:, 1], inputs
 
 
-def test_a_gp_that_learns_each_step_of_the_input_by_heart_loses_to_coarse_noise():
+@pytest.mark.parametrize("state_dim", [None, "auto"])
+def test_a_gp_that_learns_each_step_of_the_input_by_heart_loses_to_coarse_noise(state_dim):
     times, levels, inputs = lagged_tank()
     past = TimeSeries(times[:200], levels[:200], inputs[:200])
-    model = fit(past, num_inducing=12)
+    model = fit(past, state_dim, num_inducing=12)
     assert model.form.gp and model.form.coarse_noise and "a predictor more than as a law" in repr(model)
     result = score(model.forecast(past, times[200:], inputs[200:], seed=0), levels[200:])
     assert result.rmse < 0.15 * levels[200:].std() and result.coverage > 0.85

@@ -15,7 +15,7 @@ import torch
 from ..models.form import Candidate, Candidates, Form
 from ..numerics.failures import may_fail
 from .affine_fits import AffineFitter
-from .completion import completed
+from .completion import completed, gp_parents
 from .diagnosis import describes_the_errors
 from .gp_fits import without_gp
 from .lookahead import Lookahead, Score, default_horizon
@@ -34,22 +34,31 @@ def _best(fits: list[Fit]) -> Fit:
     return max((fit for fit in fits if fit.final), key=lambda fit: fit.evidence)
 
 
-def plainest(fits: list[Fit]) -> Fit:
-    """Among those that no other has strong evidence against: one without a GP, and then with the fewest states.
+def _further_parts(form: Form) -> int:
+    """How many parts a form has beside its states and its GP, less a constant. A learned transform counts twice."""
+    optional = (any(form.transform), "learn" in form.transform, form.feedthrough, form.elapsed_time, form.correlated)
+    return sum(optional) + sum(map(bool, form.delay)) + form.record_effects + form.harmonics - len(form.idle_controls)
 
-    The best of dozens of forms owes some of its lead to chance, and a part that chance put in does harm far ahead.
+
+def _plainest(fits: list[Fit]) -> Fit:
+    """Of those with no strong evidence against them: without a GP, then with the fewest states, then the fewest parts.
+
+    The best of many forms owes some of its lead to chance, and a part that chance put in does harm far ahead.
     """
     best = _best(fits)
     close = [
         fit for fit in fits if fit.final and not fit.form.predictor and fit.evidence > best.evidence - _STRONG_EVIDENCE
     ]
-    return min([best, *close], key=lambda fit: (fit.form.gp, fit.model.state_dim, -fit.evidence))
+    return min(
+        [best, *close], key=lambda fit: (fit.form.gp, fit.model.state_dim, _further_parts(fit.form), -fit.evidence)
+    )
 
 
 class Contest:
     """The candidates of one fit.
 
     :param affine: The affine candidates in order of evidence.
+    :ivar parent: The affine candidate that rivals are made from.
     :ivar leader: The candidate that evidence favours, among those that may be returned.
     """
 
@@ -62,15 +71,19 @@ class Contest:
         self._rough: list[Fit] = []  # those that were trained only far enough to be compared
         if self.given.stable:
             self.affine = [fit for fit in affine if not fit.form.components] or [fitter.fresh(self.given.form(records))]
+            self.parent = self.affine[0]
             self.pool = affine + self._damped()
         else:
+            # A trend beside controls takes up what the model cannot explain. It can be neither damped nor given a GP.
+            free = [fit for fit in affine if not (records[0].control_dim and fit.form.components)]
+            self.parent = _plainest(free or affine) if fitter.final else affine[0]
+            if self.parent is not affine[0]:  # The search ran only its best to the end.
+                place, self.parent = affine.index(self.parent), fitter.finished(self.parent)
+                self.affine = [*affine[:place], self.parent, *affine[place + 1 :]]
             self.pool = self._completed()
-        self.leader = _best(self.pool)
-        if self.given.states(records) is None and (plain := plainest(self.pool)) is not self.leader:
-            self.leader, self._reason = plain, "it is the plainest that has no strong evidence against it"
-            if fitter.final and not plain.form.gp:  # The search ran only its best to the end.
-                self.leader = fitter.finished(plain)
-                self.pool = [self.leader if fit is plain else fit for fit in self.pool]
+        self.leader = _plainest(self.pool)
+        if self.leader is not _best(self.pool):
+            self._reason = "it is the plainest that has no strong evidence against it"
 
     @cached_property
     def _lookahead(self) -> Lookahead:
@@ -90,24 +103,30 @@ class Contest:
 
     @property
     def _many_channels(self) -> bool:
-        return self.affine[0].model.obs_dim > self.affine[0].model.state_dim
+        return self.parent.model.obs_dim > self.parent.model.state_dim
 
     def _completed(self) -> list[Fit]:
         """The affine candidates, and those with a GP: under coarse noise first, if a fit might else chase detail."""
         found: list[Fit] = []
         for floor in self._floors():
             with may_fail("a fit with coarse noise"):
-                start = self.fitter.fresh(replace(self.affine[0].form, coarse_noise=floor))
-                found.append(_best(completed(self.fitter, [start])))
+                starts = [self.fitter.fresh(replace(form, coarse_noise=floor)) for form in self._coarse_forms()]
+                found.append(_best(completed(self.fitter, sorted(starts, key=lambda fit: -fit.evidence))))
                 if found[-1].form.gp and not self._many_channels:
                     return [*self.affine, found[-1], *self._finer(found[-1])]
         # The lower floor is only a GP's start. It barely binds, so an affine fit under it would pass for the law.
         return completed(self.fitter, self.affine) + found[:1]
 
+    def _coarse_forms(self) -> list[Form]:
+        """The parent's form and smaller ones, since it may have spent states on detail that a floor hides."""
+        form, sizes = self.parent.form, sorted({fit.form.free for fit in gp_parents(self.affine)})
+        smaller = [size for size in sizes if self.fitter.builder.channels <= size < form.free]
+        return [form, *(replace(form, free=size) for size in smaller)]
+
     def _floors(self) -> list[float]:
         """The floors under the noise that a GP may start from."""
-        model = self.affine[0].open()
-        if not (self.fitter.final and model.likelihood.raw_task_noises.requires_grad) or self.affine[0].form.components:
+        model = self.parent.open()
+        if not (self.fitter.final and model.likelihood.raw_task_noises.requires_grad) or self.parent.form.components:
             return []
         if self._many_channels:
             return [_NOISE_FLOORS[0]]
@@ -126,7 +145,7 @@ class Contest:
 
     def _damped(self) -> list[Fit]:
         """Ever more damped affine fits, where the best one remembers its past beyond the horizon."""
-        parent, found = self.affine[0], []
+        parent, found = self.parent, []
         own, horizon = slowest_decay(parent.open()), self.horizon / parent.model.scaling.time_unit
         ladder = [decay / horizon for decay in _DECAYS if decay / horizon <= _FASTEST_DECAY]
         rates = [rate for rate in ladder if rate > own]
@@ -159,7 +178,7 @@ class Contest:
 
     def _leader_or_rival(self) -> Fit:
         """The leader, unless a rival forecasts clearly better; or about as well, if the leader's errors refute it."""
-        kept, parent = self.leader, self.affine[0]
+        kept, parent = self.leader, self.parent
         rivals = [fit for fit in self.pool if fit.form.coarse_noise and fit is not kept]
         if rivals:
             coarse = rivals[0]
@@ -172,7 +191,7 @@ class Contest:
                 kept = coarse
                 self._reason = "it forecasts about as well as the leader in evidence, which its own errors refute"
         if self.fitter.final:
-            rivals += [parent] if self.leader.form.gp else []
+            rivals += [_plainest(self.affine)] if self.leader.form.gp else []
             horizon = self.horizon / parent.model.scaling.time_unit
             if self.far and not parent.form.components and slowest_decay(parent.open()) * horizon < _DECAYS[0]:
                 self.pool += (found := self._damped())
