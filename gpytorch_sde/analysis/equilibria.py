@@ -9,13 +9,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..drift.samples import DriftSamples
 from ..models.extensions import check_count
 from ..models.field import Conditions, drift_to_user, drift_unit, standard_arguments
 from ..models.gpsde import GPSDE
 from ..models.predictor import predicting
 from ..numerics.draws import seeded_generator
 from .arguments import check_model, check_one_setting, inducing_states, state_box
+from .functions import function_draws
 
 Field = Callable[[Tensor], Tensor]
 
@@ -167,9 +167,7 @@ def fixed_points(
         if not len(zeros):
             return []
         jacobians = _linearize(mean, zeros)[1]
-        draws = DriftSamples(
-            system.drift, system.response, num_samples, seeded_generator(seed, reader.device), system.effect_error
-        )
+        draws = function_draws(system, num_samples, seeded_generator(seed, reader.device))
         moved, slopes, exists = _counterparts(on_unit_box(draws), num_samples, zeros, jacobians)
         locations, moved = to_user(zeros), to_user(moved.clamp(0, 1))
         widths = drift_unit(system, locations) * width

@@ -45,6 +45,12 @@ def _frozen_system(model: GPSDE) -> System:
         return frozen_copy(model).system()
 
 
+def function_draws(system: System, count: int, generator: torch.Generator) -> DriftSamples:
+    """Draws of a typical record's drift."""
+    drift = system.drift.mean_only() if system.affine else system.drift
+    return DriftSamples(drift, system.response, count, generator, system.effect_error)
+
+
 def sample_drift(model: GPSDE, num_samples: int = 1, seed: int | None = None) -> list[DriftFunction]:
     """Draw independent drift functions from the posterior.
 
@@ -61,10 +67,7 @@ def sample_drift(model: GPSDE, num_samples: int = 1, seed: int | None = None) ->
     system = _frozen_system(model)
     with torch.inference_mode(False):
         generator = seeded_generator(seed, system.reader.device)
-        return [
-            DriftFunction(system, DriftSamples(system.drift, system.response, 1, generator, system.effect_error))
-            for _ in range(num_samples)
-        ]
+        return [DriftFunction(system, function_draws(system, 1, generator)) for _ in range(num_samples)]
 
 
 class TorchSDE(torch.nn.Module):
