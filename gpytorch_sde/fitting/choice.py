@@ -74,9 +74,7 @@ class Contest:
             self.parent = self.affine[0]
             self.pool = affine + self._damped()
         else:
-            # A trend beside controls takes up what the model cannot explain. It can be neither damped nor given a GP.
-            free = [fit for fit in affine if not (records[0].control_dim and fit.form.components)]
-            self.parent = _plainest(free or affine) if fitter.final else affine[0]
+            self.parent = _plainest(affine) if fitter.final else affine[0]
             if self.parent is not affine[0]:  # The search ran only its best to the end.
                 place, self.parent = affine.index(self.parent), fitter.finished(self.parent)
                 self.affine = [*affine[:place], self.parent, *affine[place + 1 :]]
@@ -115,18 +113,24 @@ class Contest:
                 if found[-1].form.gp and not self._many_channels:
                     return [*self.affine, found[-1], *self._finer(found[-1])]
         # The lower floor is only a GP's start. It barely binds, so an affine fit under it would pass for the law.
-        return completed(self.fitter, self.affine) + found[:1]
+        # Nor may it stand against a trend: forecasts of the training data flatter a model that rests at their mean.
+        return completed(self.fitter, self.affine) + ([] if self.parent.form.components else found[:1])
 
     def _coarse_forms(self) -> list[Form]:
-        """The parent's form and smaller ones, since it may have spent states on detail that a floor hides."""
-        form, sizes = self.parent.form, sorted({fit.form.free for fit in gp_parents(self.affine)})
+        """The plainest form of free states, and smaller ones. Trends and further states may stand for mere detail."""
+        form = self.parent.form
+        if form.components:
+            form = _plainest([fit for fit in self.affine if not fit.form.components]).form
+        sizes = sorted({fit.form.free for fit in gp_parents(self.affine)})
         smaller = [size for size in sizes if self.fitter.builder.channels <= size < form.free]
         return [form, *(replace(form, free=size) for size in smaller)]
 
     def _floors(self) -> list[float]:
         """The floors under the noise that a GP may start from."""
         model = self.parent.open()
-        if not (self.fitter.final and model.likelihood.raw_task_noises.requires_grad) or self.parent.form.components:
+        if not (self.fitter.final and model.likelihood.raw_task_noises.requires_grad):
+            return []
+        if self.parent.form.components and not (model.control_dim and gp_parents(self.affine)):
             return []
         if self._many_channels:
             return [_NOISE_FLOORS[0]]
