@@ -13,6 +13,7 @@ import math
 import time
 import warnings
 from collections.abc import Iterator
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -72,6 +73,8 @@ def run(case: Case, variant: str, seed: int, args: argparse.Namespace) -> dict[s
     row.update(variant=variant, seed=seed)
     try:
         task = case.load(variant, seed, args.data_dir)
+        if args.auto:
+            task = replace(task, options={**task.options, "state_dim": "auto"})
         row.update(metric=task.metric, rows=task.rows, baseline=baseline_score(case, variant, seed, task, args.out))
         if not args.baselines_only:
             row.update(fit_and_score(task, seed, args.state_dim))
@@ -124,6 +127,7 @@ def main() -> None:
     parser.add_argument("--seeds", nargs="+", type=int, default=[0, 1, 2], help="of the removal, fit and forecasts")
     parser.add_argument("--quick", action="store_true", help="one seed, and a few development cases of each family")
     parser.add_argument("--state-dim", type=int, help='the number of states where the protocol says "auto"')
+    parser.add_argument("--auto", action="store_true", help='"auto" where the protocol has a number of states')
     parser.add_argument("--baselines-only", action="store_true", help="compute the baselines' scores, and fit nothing")
     args = parse_args(parser)
     runs = list(plan(args))

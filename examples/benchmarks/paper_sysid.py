@@ -118,7 +118,7 @@ def main() -> None:
     parser = make_parser(__doc__)
     parser.add_argument("--sets", nargs="+", choices=SYSID, default=SYSID, help="data sets")
     parser.add_argument("--removed", nargs="+", type=float, default=[0.0, 0.3, 0.6], help="outputs removed")
-    parser.add_argument("--seeds", nargs="+", type=int, default=[0], help="one fit for each")
+    parser.add_argument("--seeds", nargs="+", type=int, default=[0, 1, 2], help="one fit for each")
     parser.add_argument("--steps", type=int, default=STEPS, help="steps of the standard loop")
     parser.add_argument("--cold", action="store_true", help="leave out the warm start")
     parser.add_argument("--validate", action="store_true", help="score the tail of the training half")

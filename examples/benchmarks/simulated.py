@@ -100,7 +100,7 @@ def main() -> None:
     names = ["double_well", "van_der_pol", "forced_duffing", "lorenz", "flows", "orders"]
     parser = make_parser(__doc__)
     parser.add_argument("--systems", nargs="+", default=names, choices=names)
-    parser.add_argument("--seeds", nargs="+", type=int, default=list(range(4)))
+    parser.add_argument("--seeds", nargs="+", type=int, default=[0, 1, 2])
     args = parse_args(parser)
     rows = []
     for name in args.systems:
