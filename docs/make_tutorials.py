@@ -1,4 +1,4 @@
-"""Run the tutorials in examples/, and write their pages and figures.
+"""Run the tutorials in examples/, and write their pages, figures and notebooks.
 
 A tutorial is a script in percent format: ``# %%`` begins a cell of code, and ``# %% [markdown]`` a cell of
 text in comments. Its page shows each cell, followed by what the cell printed and the PNG files that it wrote.
@@ -7,11 +7,13 @@ text in comments. Its page shows each cell, followed by what the cell printed an
 import argparse
 import contextlib
 import io
+import json
 import os
 import re
 import runpy
 import tempfile
 import time
+from collections.abc import Callable
 from pathlib import Path
 
 DOCS = Path(__file__).resolve().parent
@@ -33,6 +35,22 @@ def page_of(script: Path) -> Path:
     return DOCS / "tutorials" / f"{script.stem.split('_', 2)[2]}.md"
 
 
+def notebook_of(script: Path) -> Path:
+    return DOCS / "notebooks" / f"{page_of(script).stem}.ipynb"
+
+
+def as_notebook(script: Path) -> str:
+    """The tutorial as a Jupyter notebook that has not been run."""
+    entries = []
+    for number, (kind, content) in enumerate(cells(script)):
+        entry = {"cell_type": "markdown", "id": f"cell-{number}", "metadata": {}, "source": content.splitlines(True)}
+        entries.append(
+            entry if kind == "text" else entry | {"cell_type": "code", "execution_count": None, "outputs": []}
+        )
+    metadata = {"kernelspec": {"display_name": "Python 3", "language": "python", "name": "python3"}}
+    return json.dumps({"cells": entries, "metadata": metadata, "nbformat": 4, "nbformat_minor": 5}, indent=1) + "\n"
+
+
 def collect_figures(folder: Path) -> list[str]:
     """Move the working folder's pictures to ``folder``, with a palette that makes them smaller."""
     from PIL import Image
@@ -45,21 +63,25 @@ def collect_figures(folder: Path) -> list[str]:
     return [path.name for path in found]
 
 
-def render(script: Path, figures: Path) -> str:
-    """Run a tutorial in the working folder and return its page."""
+def render(script: Path, figures: Path, shorten: Callable[[str], str] = str) -> str:
+    """Run a tutorial in the working folder and return its page.
+
+    :param shorten: Changes the code that is run, and not the code that is shown.
+    """
     blocks, namespace = [], {"__name__": "__main__"}
     for kind, content in cells(script):
         if kind == "text":
             blocks.append(content)
             continue
         with contextlib.redirect_stdout(io.StringIO()) as printed:
-            exec(compile(content, f"<a cell of {script.name}>", "exec"), namespace)
+            exec(compile(shorten(content), f"<a cell of {script.name}>", "exec"), namespace)
         blocks.append(f"```python\n{content}\n```")
         if output := printed.getvalue().rstrip():
             blocks.append(f"```text\n{output}\n```")
         for name in collect_figures(figures):
             blocks.append(f"![{Path(name).stem.replace('_', ' ').capitalize()}](../figures/{name})")
-    blocks.append(f"This page is generated from `examples/{script.name}`, which runs as a script.")
+    notebook = f"../notebooks/{notebook_of(script).name}"
+    blocks.append(f"This page is generated from the script `examples/{script.name}`, as is [a notebook]({notebook}).")
     return "\n\n".join(blocks) + "\n"
 
 
@@ -79,6 +101,7 @@ def main() -> None:
             try:
                 if script in TUTORIALS:
                     page_of(script).write_text(render(script, DOCS / "figures"), encoding="utf-8")
+                    notebook_of(script).write_text(as_notebook(script), encoding="utf-8")
                 else:
                     runpy.run_path(str(script), run_name="__main__")
                     collect_figures(DOCS / "figures")

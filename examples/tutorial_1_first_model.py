@@ -9,14 +9,11 @@
 # between two wells, reads the wells off the model, and checks its forecasts.
 
 # %%
-import os
 
 import numpy as np
 
 from gpytorch_sde import GPSDE, TimeSeries, backtest, fit_gpsde, fixed_points, plotting, sample_drift
 
-SHORT = "GPYTORCH_SDE_SHORT" in os.environ  # the tests set this to run a smaller problem
-MAX_ITERATIONS = 2 if SHORT else None
 rng = np.random.default_rng(0)
 
 # %% [markdown]
@@ -42,7 +39,7 @@ def double_well(x):
     return x - x**3
 
 
-times = rng.exponential(0.25, 240 if SHORT else 1600).cumsum()
+times = rng.exponential(0.25, 1600).cumsum()
 values = rng.normal(simulate(double_well, [1.0], 0.6, times), 0.15)
 values[(times > 20) & (times < 26)] = np.nan
 series = TimeSeries(times, values, value_names=["position"])
@@ -56,7 +53,7 @@ print(train)
 # model shows them in the units of the data.
 
 # %%
-model = fit_gpsde(train, max_iterations=MAX_ITERATIONS)
+model = fit_gpsde(train)
 print(model)
 
 # %% [markdown]
@@ -114,7 +111,7 @@ ax.figure.savefig("first_model_drift.png")
 # calibration curve follows the diagonal.
 
 # %%
-result = backtest(model, series, horizon=25, num_origins=2 if SHORT else 30, num_samples=256)
+result = backtest(model, series, horizon=25, num_origins=30, num_samples=256)
 print(result.scores)
 plotting.plot_calibration(result.predictions, result.values).figure.savefig("first_model_calibration.png")
 
@@ -133,15 +130,15 @@ def spring(state):
     return np.array([state[1], -state[0] - 0.1 * state[1]])
 
 
-times = rng.exponential(0.4, 40 if SHORT else 200).cumsum()
+times = rng.exponential(0.4, 200).cumsum()
 positions = TimeSeries(times, rng.normal(simulate(spring, [2.0, 0.0], [0.02, 0.3], times)[:, 0], 0.1))
 
-for state_dim in (2,) if SHORT else (1, 2, 3):
+for state_dim in (1, 2, 3):
 
     def fit(past, state_dim=state_dim):
-        return fit_gpsde(past, state_dim, max_iterations=MAX_ITERATIONS, progress=False)
+        return fit_gpsde(past, state_dim, progress=False)
 
-    result = backtest(fit, positions, horizon=20, num_origins=1 if SHORT else 3)
+    result = backtest(fit, positions, horizon=20, num_origins=3)
     print(f"state_dim={state_dim}: {result.scores}")
 
 # %% [markdown]

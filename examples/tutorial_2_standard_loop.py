@@ -1,17 +1,14 @@
 # %% [markdown]
 # # The standard loop
 #
-# `fit_gpsde` is a convenience. Underneath, a `GPSDE` is a GPyTorch model and `SDEMatchingELBO` is a marginal
-# log likelihood, so the loop that trains any variational GP trains this one too. Write it yourself when you
-# want your own optimiser, schedule or minibatches, or when the model is part of a larger network.
-#
-# This tutorial uses the method of Lin et al., *Simulation-Free Learning of GP-SDEs from Irregular
-# Observations*, on a shortened form of their Lorenz-63 experiment. No path is simulated in training.
+# A `GPSDE` is a GPyTorch model and `SDEMatchingELBO` is a marginal log likelihood, so the loop that trains any
+# variational GP trains this one too. Write it yourself when you want your own optimiser or minibatches, or when the
+# model is part of a larger one. No path is simulated in training.
 
 # %%
-import os
 
 import gpytorch
+import lightning
 import matplotlib.pyplot as plt
 import numpy as np
 import torch
@@ -23,172 +20,188 @@ from gpytorch_sde import (
     SDEMatchingELBO,
     TimeAwareMarginal,
     TimeSeries,
-    calibrate,
     collate,
-    initialize,
     plotting,
     select_inducing_points,
 )
 
-SHORT = "GPYTORCH_SDE_SHORT" in os.environ  # the tests set this to run a smaller problem
 rng = np.random.default_rng(0)
 torch.manual_seed(0)
 
 # %% [markdown]
 # ## Many short records
 #
-# Each trajectory is seen at nine random times within a window of its own. A data set is a plain list of
-# `TimeSeries`. As in the paper, the states are standardised.
+# Algae and the rotifers that graze on them grow in flasks. Each flask is measured 20 times in ten days, at irregular
+# times and with an error of 3 mg/l. A data set is a plain list of `TimeSeries`, in the units of the laboratory.
 
 
 # %%
-def lorenz(states):
-    x, y, z = np.moveaxis(states, -1, 0)
-    return np.stack([10 * (y - x), x * (28 - z) - y, x * y - 8 / 3 * z], -1)
+def law(states):
+    algae, rotifers = np.moveaxis(states, -1, 0)
+    return np.stack([algae * (1 - algae / 500 - rotifers / 60), rotifers * (algae / 150 - 0.7)], -1)
 
 
-num_train, num_test = (24, 8) if SHORT else (1024, 128)
-times, substeps = np.linspace(0, 1, 41), 50
-step, paths = times[1] / substeps, [rng.normal(size=(num_train + num_test, 3))]
-for _ in times[1:]:
-    x = paths[-1]
-    for kick in rng.normal(0, 0.15 * step**0.5, (substeps, *x.shape)):
-        x = x + step * lorenz(x) + kick
-    paths.append(x)
+num_flasks, step = 80, 0.005
+paths = [rng.uniform([50, 20], [200, 80], (num_flasks, 2))]
+for kick in rng.normal(0, 2 * step**0.5, (2000, num_flasks, 2)):
+    paths.append(paths[-1] + step * law(paths[-1]) + kick)
 paths = np.stack(paths, 1)
-centre, scale = paths[:num_train].mean((0, 1)), paths[:num_train].std((0, 1))
-diffusion, noise = 0.15 / scale, 0.01 / scale
 
 records = []
-for path in (paths - centre) / scale:
-    rows = rng.integers(25) + rng.choice(17, 9, replace=False)
-    records.append(TimeSeries(times[rows], rng.normal(path[rows], noise), value_names=["x", "y", "z"]))
-train, test = records[:num_train], records[num_train:]
+for path in paths:
+    rows = np.sort(rng.choice(len(path), 20, replace=False))
+    records.append(TimeSeries(step * rows, rng.normal(path[rows], 3), value_names=["algae", "rotifers"]))
+train, held_out = records[16:], records[:16]
 
 # %% [markdown]
 # ## The model
 #
 # A `GPSDE` has three main parts.
 #
-# - The **drift** is a sparse variational GP with an output per state.
-# - The **marginal** gives the mean and variance of the state at any time. `TimeAwareMarginal` is a recurrent
-#   network that reads a record's values and the gaps between them. The paper's variances are diagonal;
-#   `covariance="full"` adds the correlations, and with them a tighter bound.
-# - The **likelihood** is an ordinary GPyTorch one. Here the noise is known, so we fix it. It lies below
-#   GPyTorch's default floor, hence the constraint.
+# - The **drift** is a sparse variational GP with an output per state. Any `ApproximateGP` will do.
+# - The **marginal** gives the mean and variance of the state at any time. Here a recurrent network proposes a path,
+#   and `refine=True` lets the model's own dynamics correct it.
+# - The **likelihood** is an ordinary GPyTorch one.
+
 
 # %%
-drift = GPDrift(select_inducing_points(train, 8 if SHORT else 32))
+def build():
+    drift = GPDrift(select_inducing_points(train, 32))
+    marginal = TimeAwareMarginal(obs_dim=2, state_dim=2, hidden_size=32, refine=True)
+    return GPSDE(drift, marginal, gpytorch.likelihoods.MultitaskGaussianLikelihood(2))
 
-likelihood = gpytorch.likelihoods.MultitaskGaussianLikelihood(
-    3, has_global_noise=False, noise_constraint=gpytorch.constraints.Positive()
-)
-likelihood.task_noises = torch.tensor(noise**2, dtype=torch.float32)
-likelihood.requires_grad_(False)
 
-marginal = TimeAwareMarginal(obs_dim=3, state_dim=3, hidden_size=64, covariance="full")
-model = GPSDE(drift, marginal, likelihood, diffusion=diffusion)
-
-# %% [markdown]
-# ## The start
-#
-# From random parameters the network and the drift pull each other off course. `initialize` sets the model's units,
-# fits the drift roughly with the smoother, and teaches the network the smoother's states. Call it before you make the
-# optimiser.
-
-# %%
-initialize(model, train, encoder_steps=5 if SHORT else 400)
+model = build()
 
 # %% [markdown]
 # ## The loop
 #
-# `SDEMatchingELBO` stands where `VariationalELBO` would, and `collate` makes batches of records. `num_times`
-# is the number of random times per record at which the marginal's motion is compared with the drift.
-#
-# The drift starts close to its optimum, so it takes smaller steps than the network. The gradient is clipped, since
-# a small diffusion punishes every mismatch between the two very hard.
+# `SDEMatchingELBO` stands where `VariationalELBO` would, and `collate` makes batches of records. The first batch
+# gives the model its units, so the data need no standardising. The loss is in nats per row. In evaluation mode,
+# held-out records give a figure of the same kind, and we keep the checkpoint at which it is lowest.
 
 # %%
-epochs = 2 if SHORT else 40
-loader = DataLoader(train, batch_size=128, shuffle=True, collate_fn=collate)
-mll = SDEMatchingELBO(likelihood, model, num_data=sum(map(len, train)), num_records=len(train), num_times=4)
-optimizer = torch.optim.Adam(
-    [{"params": drift.parameters(), "lr": 1e-4}, {"params": marginal.parameters(), "lr": 2e-3}]
-)
-schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, epochs)
+epochs, num_rows = 100, sum(map(len, train))
+loader = DataLoader(train, batch_size=16, shuffle=True, collate_fn=collate)
+validation = collate(held_out)
+mll = SDEMatchingELBO(model.likelihood, model, num_data=num_rows)
+optimizer = torch.optim.Adam(model.parameters(), lr=0.03)
 
-for epoch in range(epochs):
+history = []
+for epoch in range(1, epochs + 1):
+    model.train()
+    total = 0.0
     for batch in loader:
         optimizer.zero_grad()
         loss = -mll(model(batch), batch.values)
         loss.backward()
-        torch.nn.utils.clip_grad_norm_(model.parameters(), 1.0)
         optimizer.step()
-    schedule.step()
-    if (epoch + 1) % 10 == 0:
-        print(f"epoch {epoch + 1}: loss {loss.item():.0f}")
+        total += loss.item() / len(loader)
+
+    model.eval()
+    with torch.no_grad():
+        held_out_loss = -mll(model(validation), validation.values).item()
+    if all(held_out_loss < earlier for _, earlier in history):
+        torch.save(model.state_dict(), "best.pt")
+    history.append((total, held_out_loss))
+    if epoch % 20 == 0:
+        print(f"epoch {epoch}: training loss {total:.2f}, held-out loss {held_out_loss:.2f}")
 
 # %% [markdown]
-# ## The finish
+# ## The law that it learned
 #
-# With so small a diffusion, the network's errors pass into the drift. And the drift's variational posterior treats
-# the states as known. `calibrate` mends both: it moves the drift to its optimum under the smoother's states, and adds
-# their uncertainty to it.
+# The `state_dict` holds the whole model, with its units and the names of its channels. We load the best one, and
+# compare its drift with the truth along the held-out paths.
 
 # %%
-calibrate(model.eval(), train, steps=1 if SHORT else 15)
+model = build()
+model.load_state_dict(torch.load("best.pt", weights_only=True))
+states = paths[:16, ::50].reshape(-1, 2)
+
+
+def drift_error(model):
+    return np.linalg.norm(model.predict_drift(states).mean.numpy() - law(states)) / np.linalg.norm(law(states))
+
+
+print(f"relative error of the drift {drift_error(model):.2f}, noise {model.noise.sqrt().numpy().round(1)} mg/l")
+
+record = held_out[0]
+past = record[:10]
+forecast = model.forecast(past, np.linspace(past.end, 10, 60), seed=0)
+figure, (left, middle, right) = plt.subplots(1, 3, figsize=(11, 3.4), layout="constrained")
+left.plot(range(1, epochs + 1), history, label=["training", "held out"])
+left.set(xlabel="epoch", ylabel="loss per row")
+left.legend()
+middle.plot(law(states), model.predict_drift(states).mean, ".", markersize=2)
+middle.axline((0, 0), slope=1, color="black", linewidth=0.6)
+middle.set(xlabel="true drift (mg/l per day)", ylabel="learned drift")
+plotting.plot_prediction(forecast, record, channel="algae", label="forecast", ax=right)
+figure.savefig("standard_loop.png")
 
 # %% [markdown]
-# ## The learned drift
+# The drift's error bars treat the states as known. Before you rely on them, call `calibrate(model, train)`, which adds
+# the states' uncertainty.
 #
-# We compare it with the truth along trajectories that the model has not seen.
-
-# %%
-states = paths[num_train:].reshape(-1, 3)
-truth = lorenz(states) / scale
-learned = model.predict_drift((states - centre) / scale).mean.numpy()
-print(f"drift RMSE {np.mean((learned - truth) ** 2) ** 0.5:.2f}, true RMS {np.mean(truth**2) ** 0.5:.2f}")
-
-figure, axes = plt.subplots(1, 3, figsize=(9, 3), layout="constrained")
-for ax, name, true, own in zip(axes, "xyz", truth.T, learned.T, strict=True):
-    ax.plot(true, own, ".", markersize=2)
-    ax.axline((0, 0), slope=1, color="black", linewidth=0.6)
-    ax.set(xlabel=f"true drift of {name}", ylabel="learned")
-figure.savefig("standard_loop_drift.png")
-
-# %% [markdown]
-# ## A new record
+# ## One term of a larger loss
 #
-# The network is amortised: it infers the states of a new record in one pass, with no optimisation. The price
-# is that its intervals are narrower than its errors. So `smooth` refines its answer with the smoother, unless you
-# pass `refine=False`.
+# Gradients pass through the ELBO to whatever made the values, the controls or the doses. Suppose that the amount of
+# food $c$ in a tank changes its growth by $g(c)$, and that we also have a few direct measurements of $g$. One network
+# for $g$ can learn from both. Its output is the SDE's control, and the loss is the sum of two negative
+# log-likelihoods, each divided by the same number of rows.
 
 # %%
-for name, refine in (("The network alone", False), ("Refined", True)):
-    errors, inside = [], []
-    for record, path in list(zip(test, paths[num_train:], strict=True))[: 1 if SHORT else 20]:
-        between = (times > record.start) & (times < record.end) & ~np.isin(times, record.times)
-        smoothed = model.smooth(record, times[between], refine=refine)
-        errors.append(smoothed.state_mean.numpy() - (path[between] - centre) / scale)
-        inside.append(abs(errors[-1]) < 1.96 * smoothed.state_stddev.numpy())
-    rmse, coverage = np.mean(np.concatenate(errors) ** 2) ** 0.5, np.concatenate(inside).mean()
-    print(f"{name}: state RMSE {rmse:.4f} between observations, 95% intervals cover {coverage:.0%}")
+times, food = np.linspace(0, 6, 13), rng.uniform(0, 4, (32, 1))
+growth = 2 * food / (0.5 + food)
+masses = growth + (rng.uniform(0, 2, (32, 1)) - growth) * np.exp(-times) + rng.normal(0, 0.05, (32, 13))
+assay_food = torch.tensor([[0.2], [4.0]])
+assay = torch.distributions.Normal(2 * assay_food / (0.5 + assay_food), 0.05)
+
+network = torch.nn.Sequential(torch.nn.Linear(1, 16), torch.nn.Tanh(), torch.nn.Linear(16, 1))
+known = gpytorch.means.LinearMean(2, torch.Size([1]), bias=False).requires_grad_(False)
+known.weights.copy_(torch.tensor([[-1.0], [1.0]]))  # the drift is g - x, plus a GP for what that misses
+drift = GPDrift(2 * torch.rand(12, 2), num_tasks=1, mean_module=known)
+drift.covar_module.outputscale = 0.05
+tanks = GPSDE(drift, TimeAwareMarginal(1, 1, hidden_size=16, refine=True), gpytorch.likelihoods.GaussianLikelihood())
+mll = SDEMatchingELBO(tanks.likelihood, tanks, num_data=masses.size)
+optimizer = torch.optim.Adam([*tanks.parameters(), *network.parameters()], lr=0.03)
+
+for _ in range(3 * epochs):
+    controls = network(torch.tensor(food).float())
+    batch = collate(
+        [TimeSeries(times, mass, control.expand(13, 1)) for mass, control in zip(masses, controls, strict=True)]
+    )
+    loss = -mll(tanks(batch), batch.values) - assay.log_prob(network(assay_food)).sum() / masses.size
+    optimizer.zero_grad()
+    loss.backward()
+    optimizer.step()
+print(f"g(1) = {network(torch.ones(1)).item():.2f}; the truth is 1.33, and no assay measured it")
 
 # %% [markdown]
-# A forecast starts from the last smoothed state and simulates the learned SDE.
+# ## Under Lightning
+#
+# The flasks' model needs nothing special here either.
+
 
 # %%
-index = min(range(len(test)), key=lambda i: abs(test[i].end - 0.55))
-record, path = test[index], (paths[num_train + index] - centre) / scale
-smoothed = model.smooth(record, np.linspace(record.start, record.end, 80))
-forecast = model.forecast(record, np.linspace(record.end, 1, 80), seed=0)
+class Task(lightning.LightningModule):
+    def __init__(self, model):
+        super().__init__()
+        self.mll = SDEMatchingELBO(model.likelihood, model, num_data=num_rows)
 
-figure, axes = plt.subplots(3, sharex=True, figsize=(8, 6), layout="constrained")
-for ax, name, true in zip(axes, "xyz", path.T, strict=True):
-    ax.plot(times, true, "k--", linewidth=0.8, label="true state")
-    plotting.plot_prediction(smoothed, record, channel=name, label="smoothed", ax=ax)
-    plotting.plot_prediction(forecast, channel=name, label="forecast", ax=ax)
-    ax.label_outer()
-for ax in axes[1:]:
-    ax.get_legend().remove()
-figure.savefig("standard_loop_forecast.png")
+    def training_step(self, batch):
+        return -self.mll(self.mll.model(batch), batch.values)
+
+    def validation_step(self, batch):
+        self.log("held_out_loss", -self.mll(self.mll.model(batch), batch.values), batch_size=len(batch.values))
+
+    def configure_optimizers(self):
+        return torch.optim.Adam(self.parameters(), lr=0.03)
+
+
+model = build()
+trainer = lightning.Trainer(max_epochs=epochs, logger=False, enable_progress_bar=False, enable_model_summary=False)
+trainer.fit(Task(model), loader, DataLoader(held_out, batch_size=16, collate_fn=collate))
+print(f"held-out loss {trainer.callback_metrics['held_out_loss']:.2f}, drift error {drift_error(model):.2f}")
+
+# %% [markdown]
+# The manual's page *Your own loop* tells what the first batch sets, and which other habits of GPyTorch carry over.

@@ -12,7 +12,6 @@
 # velocity. The known physics becomes the GP's mean, and the GP learns the friction.
 
 # %%
-import os
 
 import gpytorch
 import matplotlib.pyplot as plt
@@ -30,7 +29,6 @@ from gpytorch_sde import (
     select_inducing_points,
 )
 
-SHORT = "GPYTORCH_SDE_SHORT" in os.environ  # the tests set this to run a smaller problem
 rng = np.random.default_rng(0)
 torch.manual_seed(0)
 
@@ -46,7 +44,7 @@ def friction(velocity):
 
 
 records, step, diffusion = [], 0.002, [0.05, 0.2]
-for release in np.linspace(-2.6, 2.6, 2 if SHORT else 8):
+for release in np.linspace(-2.6, 2.6, 8):
     path = [np.array([release, 0.0])]
     for kick in rng.normal(0, diffusion, (3000, 2)) * step**0.5:
         angle, velocity = path[-1]
@@ -106,7 +104,7 @@ class Pendulum(gpytorch.models.ApproximateGP):
 
 # %%
 inducing_points = select_inducing_points(records, 24)
-model = fit_gpsde(records, drift=Pendulum(inducing_points), max_iterations=1 if SHORT else None)
+model = fit_gpsde(records, drift=Pendulum(inducing_points))
 print(model)
 
 # %% [markdown]
@@ -123,7 +121,7 @@ likelihood.requires_grad_(False)
 marginal = SmoothingMarginal(tolerance=1e-3)
 by_hand = GPSDE(Pendulum(inducing_points).double(), marginal, likelihood, diffusion=diffusion)
 
-batch, num_data, steps = collate(records), sum(map(len, records)), 1 if SHORT else 25
+batch, num_data, steps = collate(records), sum(map(len, records)), 25
 mll = SDEMatchingELBO(likelihood, by_hand, num_data)
 natural = gpytorch.optim.NGD(by_hand.variational_parameters(), num_data=num_data, lr=0.5)
 adam = torch.optim.Adam(by_hand.hyperparameters(), lr=0.15, betas=(0.7, 0.9))

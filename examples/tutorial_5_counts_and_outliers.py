@@ -6,7 +6,6 @@
 # and then through counts.
 
 # %%
-import os
 
 import gpytorch
 import matplotlib.pyplot as plt
@@ -15,8 +14,6 @@ import numpy as np
 from gpytorch_sde import TimeSeries, fit_gpsde, fixed_points, plotting
 from gpytorch_sde.likelihoods import PoissonLikelihood
 
-SHORT = "GPYTORCH_SDE_SHORT" in os.environ  # the tests set this to run a smaller problem
-MAX_ITERATIONS = 1 if SHORT else None
 rng = np.random.default_rng(0)
 
 # %% [markdown]
@@ -24,7 +21,7 @@ rng = np.random.default_rng(0)
 # number it can be simulated exactly.
 
 # %%
-eigenvalue, times = -0.15 + 1.5j, rng.uniform(0.05, 0.35, 60 if SHORT else 400).cumsum()
+eigenvalue, times = -0.15 + 1.5j, rng.uniform(0.05, 0.35, 400).cumsum()
 path = [1 + 0j]
 for gap in np.diff(times):
     spread = 0.4 * np.sqrt(np.expm1(2 * eigenvalue.real * gap) / (2 * eigenvalue.real))
@@ -47,7 +44,7 @@ series = TimeSeries(times, values)
 figure, axes = plt.subplots(2, sharex=True, figsize=(8, 5), layout="constrained")
 likelihoods = {"Gaussian": None, "Student-t": gpytorch.likelihoods.StudentTLikelihood()}
 for ax, (name, likelihood) in zip(axes, likelihoods.items(), strict=True):
-    model = fit_gpsde(series, likelihood=likelihood, max_iterations=MAX_ITERATIONS)
+    model = fit_gpsde(series, likelihood=likelihood)
     error = model.smooth(series).state_mean.numpy() - states
     print(f"{name}: state RMSE {np.mean(error**2) ** 0.5:.3f}")
 
@@ -74,7 +71,7 @@ print(model)
 # %%
 log_rates = states @ rng.normal(0, 0.6, (2, 30)) + rng.normal(0, 0.3, 30)
 counts = TimeSeries(times, rng.poisson(np.exp(log_rates)))
-model = fit_gpsde(counts, state_dim=2, likelihood=PoissonLikelihood(), max_iterations=MAX_ITERATIONS)
+model = fit_gpsde(counts, state_dim=2, likelihood=PoissonLikelihood())
 
 # %% [markdown]
 # Hidden states are determined only up to a change of coordinates, so to compare them with the truth we first

@@ -162,7 +162,7 @@ def test_a_model_goes_on_training_on_new_records(origin, marginal):
         model = quick_fit(spiral(), marginal=make_marginal(marginal))
     times, states = linear_path(20, torch.tensor([[-0.1, -2.0], [2.0, -0.1]]).double(), seed=3)
     new = TimeSeries(times, states + 0.05 * normal(20, 2))
-    units, before = state_of(model.scaling), loss_of(model.double(), new)
+    before, units = loss_of(model.double(), new), state_of(model.scaling)
     assert quick_fit(new, model=model, max_iterations=4) is model
     assert loss_of(model, new) < before
     assert_same_state(model.scaling, units)

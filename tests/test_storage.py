@@ -6,8 +6,10 @@ import subprocess
 import sys
 from pathlib import Path
 
+import gpytorch
 import numpy as np
 import pytest
+import saved_cases
 import torch
 from gpytorch import kernels, likelihoods, means
 from gpytorch.constraints import GreaterThan, Positive
@@ -26,6 +28,7 @@ from own_parts import (
     state_of,
     with_priors,
 )
+from test_plain_loop import Textbook
 from torch.testing import assert_close
 
 from gpytorch_sde import GPSDE, GPDrift, SmoothingMarginal, TimeAwareMarginal, TimeSeries
@@ -131,9 +134,10 @@ def test_a_model_of_built_in_parts_loads_without_help(name, path):
     model = shaken(BUILT_IN[name]())
     model.save(path)
     loaded = GPSDE.load(path)
+    saved = state_of(model)  # A step of training gives an encoder its bandwidth.
     assert_same_model(loaded, model, BINARY)
     loaded.save(path)
-    assert_same_state(GPSDE.load(path), state_of(model))
+    assert_same_state(GPSDE.load(path), saved)
 
 
 def test_a_new_process_gives_identical_forecasts(path):
@@ -249,7 +253,7 @@ def test_bad_files_get_clear_errors(path, capsys):
         (b"t,y\n0,1\n", "not a saved GPSDE"),
         (model.state_dict(), "not a saved GPSDE"),
         ({**contents, "extra": Unsafe()}, "not a saved GPSDE"),
-        ({**contents, "version": 3}, "version 3.*Upgrade"),
+        ({**contents, "version": 99}, "version 99.*Upgrade"),
         ({**contents, "layout": {"drift": {"drift": {"kind": "future_drift"}}}}, "future_drift.*Upgrade"),
     ):
         path.write_bytes(content) if isinstance(content, bytes) else torch.save(content, path)
@@ -296,12 +300,12 @@ def test_files_of_format_1_open_whole_and_give_the_answers_of_their_time(name, p
     file, count = FIXTURES / f"format_1_{name}.pt", 1024
     saved, model = torch.load(file, weights_only=True), GPSDE.load(file)
     assert saved["version"] == 1
-    assert_same_state(model, saved["state"])
+    assert_same_state(model, {**saved["state"], "_extra_state": model.get_extra_state()})
     assert [key for key, value in model.named_parameters() if not value.requires_grad] == saved["frozen"]
     assert {key: getattr(model, key) for key in saved["settings"]} == saved["settings"]
     model.save(path)
     model = GPSDE.load(path)
-    assert_same_state(model, saved["state"])
+    assert_same_state(model, {**saved["state"], "_extra_state": model.get_extra_state()})
 
     expected = json.loads((FIXTURES / "format_1_answers.json").read_text())[name]
     series, controls = TimeSeries(**expected["series"]), [[0.5], [0.5]] if model.control_dim else None
@@ -314,6 +318,28 @@ def test_files_of_format_1_open_whole_and_give_the_answers_of_their_time(name, p
         mean, stddev = (torch.tensor(expected[key][moment]) for moment in ("mean", "stddev"))
         assert ((found.mean - mean) / stddev).abs().max() < tolerance, key
         assert (found.stddev / stddev - 1).abs().max() < tolerance, key
+
+
+@pytest.mark.parametrize("name", saved_cases.RECORDS)
+@pytest.mark.parametrize("version", [2])
+def test_files_of_later_formats_give_the_answers_of_their_time(version, name, path):
+    """The files and their answers were written by the release of each format. Never write them anew."""
+    GPSDE.load(FIXTURES / f"format_{version}_{name}.pt").save(path)
+    found = saved_cases.answers(GPSDE.load(path), name)
+    expected = json.loads((FIXTURES / f"format_{version}_answers.json").read_text())[name]
+    for key, tolerance in (("smoothed", 0.02), ("forecast", 0.1)):
+        (mean, stddev), (old_mean, old_stddev) = torch.tensor(found[key]), torch.tensor(expected[key])
+        assert ((mean - old_mean) / old_stddev).abs().max() < tolerance, key
+        assert (stddev / old_stddev - 1).abs().max() < tolerance, key
+    assert found["log_likelihood"] == pytest.approx(expected["log_likelihood"], abs=0.5)
+
+
+def test_a_state_dict_of_the_second_release_loads_with_the_jitter_that_it_lacks():
+    saved = torch.load(FIXTURES / "format_2_state_dict.pt", weights_only=True)
+    model = GPSDE(Textbook(torch.zeros(8, 1).double()), SmoothingMarginal(), gpytorch.likelihoods.GaussianLikelihood())
+    model.load_state_dict(saved["state_dict"])
+    drift = model.predict_drift(saved["states"])
+    assert_close((drift.mean, drift.stddev), (saved["mean"], saved["stddev"]), rtol=0.02, atol=0)
 
 
 NAN = float("nan")

@@ -61,7 +61,9 @@ def train(data: SysId, steps: int = STEPS, seed: int = 0, warm_start: bool = Tru
     parameters = list(model.parameters())
     rest = [parameter for name, parameter in model.named_parameters() if not name.startswith("marginal.")]
     groups = [{"params": model.marginal.parameters()}, {"params": rest, "lr": 5e-4 if warm_start else 0.01}]
-    optimizer = torch.optim.Adam(groups, 0.01, betas=(0.9, 0.99), fused=True)
+    optimizer = torch.optim.Adam(
+        [{**group, "standardize": False} for group in groups], 0.01, betas=(0.9, 0.99), fused=True
+    )
     schedule = torch.optim.lr_scheduler.LambdaLR(
         optimizer, lambda step: min(1, (step + 1) / 30) * (1 + math.cos(math.pi * step / steps)) / 2
     )

@@ -207,3 +207,72 @@ def forced_duffing(seed: int = 0) -> Simulation:
     rng = np.random.default_rng(seed)
     controls = np.repeat(rng.standard_normal((300, 1)), 5, axis=0)
     return _simulate(rng, _duffing_drift, [0.0, 0.0], [0.3, 0.8], [0.05], count=1500, mean_gap=0.28, controls=controls)
+
+
+class Panel(NamedTuple):
+    """
+    Records of one system, each at irregular times of its own.
+
+    ``times`` is ``records x n``. ``states``, ``values`` and ``controls`` are ``records x n x ...`` and otherwise as in
+    a :class:`Simulation`.
+    """
+
+    times: np.ndarray
+    values: np.ndarray
+    controls: np.ndarray | None
+    states: np.ndarray
+    drift: Callable[..., np.ndarray]
+
+
+class PanelDesign(NamedTuple):
+    """A system and how it is observed. Records start anywhere in the box from ``low`` to ``high``."""
+
+    drift: Callable[..., np.ndarray]
+    low: list[float]
+    high: list[float]
+    diffusion: list[float]
+    noise_std: list[float]
+    mean_gap: float
+    forced: bool = False
+
+
+def _pendulum_drift(states: np.ndarray, controls: np.ndarray) -> np.ndarray:
+    angle, speed = states[..., :1], states[..., 1:]
+    return np.concatenate([speed, controls - 0.4 * speed - 2 * np.sin(angle)], axis=-1)
+
+
+def _reactor_drift(states: np.ndarray, controls: np.ndarray) -> np.ndarray:
+    product, feed = states[..., :1], states[..., 1:]
+    return np.concatenate([1.5 * np.tanh(feed) - 0.7 * product, controls - 0.8 * feed - 0.5 * product], axis=-1)
+
+
+_brusselator = _flow(lambda x, y: (1 + x * x * y - 3.5 * x, 2.5 * x - x * x * y))
+_predator_prey = _flow(lambda x, y: (x * (1.2 - 0.1 * x - y), y * (0.8 * x - 1)))
+_fitzhugh_nagumo = _flow(lambda v, w: (2 * (v - v**3 / 3 - w + 0.5), 0.4 * (v + 0.7 - 0.8 * w)))
+_toggle_switch = _flow(lambda x, y: (3 / (1 + y * y) - x, 3 / (1 + x * x) - y))
+
+PANELS = {
+    "double well": PanelDesign(_double_well_drift, [-2], [2], [0.3], [0.1], 0.15),
+    "Brusselator": PanelDesign(_brusselator, [0.3, 0.5], [2.5, 3.5], [0.05, 0.05], [0.05, 0.05], 0.2),
+    "Van der Pol": PanelDesign(_van_der_pol_drift, [-2, -2], [2, 2], [0.2, 0.2], [0.15, 0.15], 0.25),
+    "predator and prey": PanelDesign(_predator_prey, [0.5, 0.5], [2.5, 2.0], [0.03, 0.03], [0.06, 0.06], 0.3),
+    "Sprott B": PanelDesign(FLOWS["sprott_b"][0], [-1.5] * 3, [1.5] * 3, [0.05] * 3, [0.08] * 3, 0.2),
+    "FitzHugh-Nagumo": PanelDesign(_fitzhugh_nagumo, [-2, -0.5], [2, 1.5], [0.15, 0.05], [0.1, 0.05], 0.3),
+    "toggle switch": PanelDesign(_toggle_switch, [0, 0], [3.5, 3.5], [0.1, 0.1], [0.08, 0.08], 0.15),
+    "pendulum": PanelDesign(_pendulum_drift, [-1, -1], [1, 1], [0.01, 0.03], [0.03], 0.25, forced=True),
+    "Duffing": PanelDesign(_duffing_drift, [-1, -1], [1, 1], [0.01, 0.03], [0.03], 0.25, forced=True),
+    "reactor": PanelDesign(_reactor_drift, [-1, -1], [1, 1], [0.02, 0.02], [0.03], 0.3, forced=True),
+}
+
+
+def panel(name: str, seed: int = 0, records: int = 96, rows: int = 28) -> Panel:
+    """Records of one of ``PANELS``. An input is drawn afresh from N(0, 0.7^2) at every fourth row."""
+    design, rng, runs = PANELS[name], np.random.default_rng(seed), []
+    for _ in range(records):
+        controls = np.repeat(rng.normal(0, 0.7, (rows, 1)), 4, axis=0)[:rows] if design.forced else None
+        start = list(rng.uniform(design.low, design.high))
+        runs.append(
+            _simulate(rng, design.drift, start, design.diffusion, design.noise_std, rows, design.mean_gap, controls)
+        )
+    times, values, controls, states = (np.array(part) for part in list(zip(*runs, strict=True))[:4])
+    return Panel(times, values, controls if design.forced else None, states, design.drift)

@@ -2,10 +2,13 @@
 
 from __future__ import annotations
 
+import io
+import pickle
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple
+from multiprocessing.reduction import ForkingPickler
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -41,7 +44,7 @@ class Rows(NamedTuple):
         )
 
 
-@dataclass(frozen=True)
+@dataclass(eq=False)  # Lightning converts a dataclass field by field, and refuses a frozen one.
 class Batch:
     """The ``R`` rows of ``B`` records with ``P`` channels, laid end to end. Times count from each record's own start.
 
@@ -93,9 +96,32 @@ class Batch:
         regressors = self.inputs.regressors(self.rows.times[index], self.rows.record[index])
         return rows.select(index)._replace(regressors=regressors)
 
-    def to(self, device: torch.device | str) -> Batch:
-        """The same batch on another device."""
-        return collate([series.to(device) for series in self.series])
+    def to(self, device: torch.device | str, non_blocking: bool = False) -> Batch:
+        """The same batch on another device. It stays float64, and the model converts what it needs."""
+        if not isinstance(device, torch.device | str | int):
+            raise TypeError(f"Batch.to takes a device, not {device!r}; a batch is always float64.")
+        return collate([series._moved(device, non_blocking) for series in self.series])
+
+    def pin_memory(self) -> Batch:
+        """The same batch with its records in page-locked memory, for a ``DataLoader`` with ``pin_memory=True``."""
+        return replace(self, series=tuple(series._mapped(Tensor.pin_memory) for series in self.series))
+
+
+class _ArrayPickler(pickle.Pickler):
+    def reducer_override(self, value: Any) -> Any:
+        if isinstance(value, Tensor) and value.device.type == "cpu" and not value.requires_grad:
+            return torch.tensor, (value.numpy(),)
+        return NotImplemented
+
+
+def _as_one_message(batch: Batch) -> tuple[Any, ...]:
+    """A batch on its way from a loader's worker. Torch would share each small tensor through a file of its own."""
+    message = io.BytesIO()
+    _ArrayPickler(message).dump(batch)
+    return pickle.loads, (message.getvalue(),)
+
+
+ForkingPickler.register(Batch, _as_one_message)
 
 
 def collate(series: TimeSeries | Sequence[TimeSeries]) -> Batch:

@@ -52,9 +52,9 @@ class ControlPath:
         return self.values[index] + sum(term[index] * elapsed**k for k, term in enumerate(self._terms, 1))
 
     def breaks(self) -> tuple[Tensor, Tensor]:
-        """The times at which the path is not smooth, and their records."""
+        """The times at which the path is not smooth, or where a gradient would bend it, and their records."""
         keep = torch.ones_like(self.samples.record, dtype=torch.bool)
-        if self.interpolation == "hold":
+        if self.interpolation == "hold" and not self.values.requires_grad:
             keep[1:] = (self.values[1:] != self.values[:-1]).any(-1)
         return self.samples.times[keep], self.samples.record[keep]
 

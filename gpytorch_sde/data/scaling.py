@@ -35,9 +35,9 @@ class Affine(DoubleBuffers):
 
 
 class Scaling(torch.nn.Module):
-    """The units of values, states, controls and time. It is the identity unless ``fit_gpsde`` built the model.
+    """The units of values, states, controls and time. It is the identity until a fit or a start has set it.
 
-    A module that the user gave to ``fit_gpsde`` works in the user's units, and one that it built works in
+    A module that the user gave works in the user's units, and one that ``fit_gpsde`` built works in
     standardised units; the ``user_*`` flags say which is which.
     """
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 import copy
 import operator
 import uuid
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
 import torch
@@ -267,16 +267,23 @@ class TimeSeries:
         """This record on another device, under a new key. It stays float64."""
         if not isinstance(device, torch.device | str | int):
             raise TypeError(f"TimeSeries.to takes a device, not {device!r}; a record is always float64.")
-        moved = self._twin()
-        vars(moved).update({k: v.to(device) for k, v in vars(self).items() if isinstance(v, Tensor)})
+        return self._twin()._moved(device)
+
+    def _moved(self, device: torch.device | str | int, non_blocking: bool = False) -> TimeSeries:
+        moved = self._mapped(lambda tensor: tensor.to(device, non_blocking=non_blocking))
         if self._history is not None:
             moved._history = self._history.to(device)
         return moved
 
+    def _mapped(self, function: Callable[[Tensor], Tensor]) -> TimeSeries:
+        """This record, under the same key, with a function applied to each of its tensors."""
+        twin = copy.copy(self)
+        vars(twin).update({k: function(v) for k, v in vars(self).items() if isinstance(v, Tensor)})
+        return twin
+
     def _detached(self) -> TimeSeries:
         """This record without an autograd graph, and in tensors that may join one even if it was made for inference."""
-        twin = copy.copy(self)
-        vars(twin).update({k: v.detach().clone() for k, v in vars(self).items() if isinstance(v, Tensor)})
+        twin = self._mapped(lambda tensor: tensor.detach().clone())
         if self._history is not None:
             twin._history = self._history.detached()
         return twin
@@ -352,3 +359,8 @@ def as_records(data: TimeSeries | Iterable[TimeSeries]) -> list[TimeSeries]:
             )
     check_agreement(records)
     return records
+
+
+def names_of(records: Sequence[TimeSeries], kind: str) -> tuple[str, ...] | None:
+    """The names of the values, the controls or the impulses, from the first record that has them."""
+    return next((names for record in records if (names := getattr(record, f"{kind}_names"))), None)

@@ -177,8 +177,14 @@ def observed_rows(values: Tensor) -> Tensor:
 
 
 def first_index(flags: Tensor) -> tuple[int, ...] | None:
-    """The position of the first true entry, or None."""
-    return tuple(flags.nonzero()[0].tolist()) if flags.any() else None
+    """The position of the first true entry, or None. Under ``torch.vmap``, which hides values, it is always None."""
+    try:
+        found = bool(flags.any())
+    except RuntimeError as error:
+        if "vmap" not in str(error):
+            raise
+        return None
+    return tuple(flags.nonzero()[0].tolist()) if found else None
 
 
 def check_finite(numbers: Tensor, what: str) -> None:

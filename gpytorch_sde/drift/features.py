@@ -24,6 +24,7 @@ from gpytorch.models import ApproximateGP
 from linear_operator.utils.cholesky import psd_safe_cholesky
 from torch import Tensor
 
+from ..data.tables import first_index
 from ..numerics.linalg import eye_like, invert_lower, symmetric_root
 from .gp_drift import GPDrift
 from .inducing import spread
@@ -83,6 +84,14 @@ def is_scaled_rbf(kernel: Any) -> bool:
     )
 
 
+def _rbf_behind(covariance: Any) -> ScaleKernel | None:
+    """The kernel of a covariance that is a scaled RBF kernel on one set of points and nothing else, or None."""
+    if type(covariance) is not LazyEvaluatedKernelTensor or not is_scaled_rbf(covariance.kernel):
+        return None
+    plain = covariance.x1 is covariance.x2 and covariance.x1.dim() < 4 and not covariance.params
+    return covariance.kernel if plain else None
+
+
 class _Correlation:
     """``exp(-|x - z|^2 / 2)`` in units of the lengthscales, as one product, for ``G x M x d`` anchors ``z``."""
 
@@ -131,13 +140,11 @@ class Features:
         inputs = x.mT.to(self.inducing).expand(*self.inducing.shape[:-2], -1, -1)
         prior = self.forward(torch.cat([self.inducing, inputs], -2))
         mean, covariance = _rows(prior.mean).expand(self.latents, -1), prior.lazy_covariance_matrix
-        if type(covariance) is LazyEvaluatedKernelTensor and is_scaled_rbf(covariance.kernel):
-            points, kernel = covariance.x1, covariance.kernel
-            if points is covariance.x2 and points.dim() < 4 and not covariance.params:
-                correlation = _Correlation(points[..., :size, :], kernel.base_kernel.lengthscale)
-                scale = kernel.outputscale.double().reshape(-1, 1, 1)
-                cross = correlation(points[..., size:, :].mT.double())
-                return mean, scale * correlation.among_anchors, scale * cross, scale[:, 0]
+        if (kernel := _rbf_behind(covariance)) is not None:
+            correlation = _Correlation(covariance.x1[..., :size, :], kernel.base_kernel.lengthscale)
+            scale = kernel.outputscale.double().reshape(-1, 1, 1)
+            cross = correlation(covariance.x1[..., size:, :].mT.double())
+            return mean, scale * correlation.among_anchors, scale * cross, scale[:, 0]
         among, cross = (
             block.to_dense().double().reshape(-1, *block.shape[-2:])
             for block in (covariance[..., :size, :size], covariance[..., :size, size:])
@@ -148,7 +155,8 @@ class Features:
         covariance = covariance + self.jitter * eye_like(covariance)
         if self.symmetric:
             return torch.linalg.inv(symmetric_root(covariance))
-        return invert_lower(psd_safe_cholesky(covariance))
+        root, failed = torch.linalg.cholesky_ex(covariance)  # GPyTorch's own check cannot run under torch.vmap.
+        return invert_lower(root if first_index(failed != 0) is None else psd_safe_cholesky(covariance))
 
     def at_inducing_points(self, beside: Tensor | None = None) -> tuple[Tensor, Tensor]:
         """The prior mean there (``L x M``), and the whitening matrix, from a call that also holds ``beside``."""
@@ -158,6 +166,15 @@ class Features:
     def __call__(self, x: Tensor) -> Evaluation:
         mean, among, cross, variance = self._joint(x)
         return Evaluation(x, mean[:, self.size :], cross, variance, self._whiten(among).expand(len(cross), -1, -1))
+
+    def covariance(self, x: Tensor) -> Tensor:
+        """The covariance among the inputs, whose diagonal is their ``Evaluation.variance`` (``G x n x n``)."""
+        inputs = x.mT.to(self.inducing).expand(*self.inducing.shape[:-2], -1, -1)
+        covariance = self.forward(torch.cat([self.inducing, inputs], -2)).lazy_covariance_matrix
+        if (kernel := _rbf_behind(covariance)) is not None:
+            correlation = _Correlation(covariance.x1[..., self.size :, :], kernel.base_kernel.lengthscale)
+            return kernel.outputscale.double().reshape(-1, 1, 1) * correlation.among_anchors
+        return covariance[..., self.size :, self.size :].to_dense().double().reshape(-1, x.size(-1), x.size(-1))
 
     def prior_mean(self, x: Tensor) -> Tensor:
         """The mean alone (``L x n``)."""
@@ -215,6 +232,10 @@ class SquaredExponentialFeatures(Features):
     @property
     def lengthscale(self) -> Tensor:
         return self._factorized[0].lengthscale
+
+    def covariance(self, x: Tensor) -> Tensor:
+        correlation = _Correlation(x.mT, self._lengthscale).among_anchors
+        return correlation.expand(len(self._factorized[1]), -1, -1)
 
     def prior_mean(self, x: Tensor) -> Tensor:
         module = self.mean_module
@@ -286,6 +307,9 @@ class OpaqueFeatures(Features):
         root = torch.linalg.inv(self(self.anchors[:1].mT.double()).whiten)
         whitened = self._whiten(self._prior_covariance(self.anchors)) @ root
         return whitened.mT @ whitened
+
+    def covariance(self, x: Tensor) -> Tensor:
+        return self._covariance(self.forward(x.mT.to(self.inducing)))
 
     def prior_mean(self, x: Tensor) -> Tensor:
         return self(x).mean

@@ -27,6 +27,23 @@ def _response_parts(basis: DriftBasis, response: Tensor) -> tuple[Tensor, Tensor
     return own, response[:, size:].double()
 
 
+def _further_doubts(
+    basis: DriftBasis, prior: Evaluation, response: Tensor, states: Tensor, inputs: Tensor, effect_error: float
+) -> Tensor:
+    """A root (``D + K x r x n``) of the covariance that uncertain states and record effects add to the drift's."""
+    roots = [states.new_zeros(len(states), 0, prior.mean.size(-1))]
+    if response.numel():
+        own, linear = _response_parts(basis, response)
+        extra = own.mT @ prior.features
+        if linear.numel():
+            extra = extra + linear.mT @ _linear_features(prior)
+        roots.append(torch.einsum("lrn,ld->drn", extra, basis.output_mix))
+    for step in effect_error * eye_like(basis.output_mix)[basis.state_dim :]:
+        above, below = (basis.mean((states.movedim(0, -1) + own).movedim(-1, 0), inputs) for own in (step, -step))
+        roots.append(((above - below) / 2).flatten(1)[:, None])
+    return torch.cat(roots, 1)
+
+
 def drift_variance(
     basis: DriftBasis, response: Tensor, states: Tensor, inputs: Tensor, effect_error: float = 0.0
 ) -> Tensor:
@@ -36,17 +53,25 @@ def drift_variance(
     latent = prior.residual + (basis.weight_root.mT @ prior.features).square().sum(1)
     variance = basis.mix.square().mT @ latent
     variance = variance + torch.nn.functional.pad(basis.nugget, (0, basis.wiring.effects))[:, None]
-    if response.numel():
-        own, linear = _response_parts(basis, response)
-        extra = own.mT @ prior.features
-        if linear.numel():
-            extra = extra + linear.mT @ _linear_features(prior)
-        variance = variance + torch.einsum("lrn,ld->drn", extra, basis.output_mix).square().sum(1)
-    variance = variance.view(states.shape)
-    for step in effect_error * eye_like(basis.output_mix)[basis.state_dim :]:
-        above, below = (basis.mean((states.movedim(0, -1) + own).movedim(-1, 0), inputs) for own in (step, -step))
-        variance = variance + ((above - below) / 2).square()
-    return variance
+    variance = variance + _further_doubts(basis, prior, response, states, inputs, effect_error).square().sum(1)
+    return variance.view(states.shape)
+
+
+def drift_covariance(
+    basis: DriftBasis, response: Tensor, states: Tensor, inputs: Tensor, effect_error: float = 0.0
+) -> Tensor:
+    """The drift's covariance among ``D + K x n`` states and its ``D`` outputs (``n x D x n x D``)."""
+    basis, dim = basis.correlated(), basis.state_dim
+    columns = basis.columns(states, inputs)
+    prior, mix = basis.features(columns), basis.mix[:, :dim]
+    weighted = basis.weight_root.mT @ prior.features
+    latent = basis.features.covariance(columns) - prior.features.mT @ prior.features + weighted.mT @ weighted
+    further = _further_doubts(basis, prior, response, states, inputs, effect_error)[:dim]
+    return (
+        torch.einsum("lij,ld,le->idje", latent, mix, mix)
+        + torch.einsum("dri,erj->idje", further, further)
+        + torch.einsum("ij,de->idje", eye_like(latent), basis.nugget.diag())
+    )
 
 
 def _kept_stable(basis: DriftBasis, changes: Tensor) -> Tensor:

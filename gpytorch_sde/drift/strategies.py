@@ -5,6 +5,8 @@ from __future__ import annotations
 import inspect
 from typing import Any, Literal
 
+import torch
+from gpytorch import settings
 from gpytorch import variational as gv
 from gpytorch.distributions import MultivariateNormal
 from gpytorch.models import ApproximateGP
@@ -114,3 +116,18 @@ def check_strategy(drift: ApproximateGP) -> None:
             "The drift changes __call__ around an LMCVariationalStrategy, which hides how its outputs are "
             "correlated. Move that code into forward."
         )
+
+
+def jittered(drift: torch.nn.Module) -> dict[str, Any]:
+    """The drift's strategies, by name. Each has a jitter, which GPyTorch keeps out of the ``state_dict``."""
+    return {name: part for name, part in drift.named_modules() if hasattr(type(part), "jitter_val")}
+
+
+def chosen_jitter(strategy: Any) -> float | None:
+    """A strategy's own jitter, or None if it follows GPyTorch's global setting."""
+    with settings.variational_cholesky_jitter(-1.0, -1.0, -1.0):
+        try:
+            jitter = strategy.jitter_val
+        except AttributeError:  # A wrapper has no inducing points to take the setting's type from.
+            return None
+    return None if jitter < 0 else float(jitter)

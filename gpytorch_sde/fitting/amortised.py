@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 import warnings
 from collections.abc import Sequence
+from typing import Any
 
 import torch
 from gpytorch.variational import NaturalVariationalDistribution
@@ -115,7 +116,8 @@ def train_amortised(model: GPSDE, records: Sequence[TimeSeries], steps: int, pro
         return {"bound": bound, **terms._asdict(), "log_prior": prior + 0 * bound}
 
     def fresh_optimizer() -> torch.optim.Optimizer:
-        return torch.optim.Adam([{"params": encoder}, {"params": others}], foreach=True)
+        groups: list[dict[str, Any]] = [{"params": encoder}, {"params": others, "standardize": False}]
+        return torch.optim.Adam(groups, foreach=True)
 
     optimizer, saved, rollbacks, recent = fresh_optimizer(), snapshot(model), 0, []
     model.train()

@@ -11,17 +11,15 @@ from typing import Any
 
 import torch
 from gpytorch.constraints import GreaterThan
-from gpytorch.likelihoods import Likelihood, MultitaskGaussianLikelihood
+from gpytorch.likelihoods import MultitaskGaussianLikelihood
 from gpytorch.priors import NormalPrior
 from torch import Tensor
 
 from ..data.noise import mean_variance
-from ..data.series import TimeSeries
+from ..data.series import TimeSeries, names_of
 from ..drift.gp_drift import GPDrift, squared_exponential
-from ..drift.inducing import spread
 from ..drift.means import AffineMean
 from ..drift.strategies import inducing_points
-from ..likelihoods.conditional import is_location_family
 from ..likelihoods.gaussian import is_gaussian
 from ..marginals import SmoothingMarginal
 from ..models.architecture import PriorTarget
@@ -31,12 +29,11 @@ from ..models.form import Form
 from ..models.gains import read_gain
 from ..models.gpsde import GPSDE
 from ..models.parts import as_emission, drift_shape, linear_emission
+from ..models.units import NOISE_FLOOR, Survey, adds_noise, set_input_units, set_state_units
 from ..numerics.memory import require_memory
 from .components import emission_matrix
-from .options import Given, names_of
-from .units import Survey
+from .options import Given
 
-NOISE_FLOOR = 1e-8  # of a channel's variance
 NO_GP = 1e-30  # the output scale of a GP that is switched off
 LINEAR_PRIOR_SCALE = 2.0  # per typical gap between observations
 
@@ -62,14 +59,6 @@ def default_likelihood(obs_dim: int) -> MultitaskGaussianLikelihood:
     likelihood = MultitaskGaussianLikelihood(obs_dim, has_global_noise=False, noise_constraint=floor).double()
     likelihood.task_noises = torch.full((obs_dim,), 0.1, dtype=torch.float64)
     return likelihood
-
-
-def adds_noise(likelihood: Likelihood | None, values: Tensor) -> bool:
-    """Whether the likelihood adds noise to the emission. One for counts, say, takes a log rate instead."""
-    if likelihood is None or is_gaussian(likelihood):
-        return True
-    rows = values.where(~values.isnan(), values.nanmedian(0).values.nan_to_num())
-    return is_location_family(likelihood, rows[:: 1 + len(rows) // 8])
 
 
 class Builder:
@@ -228,36 +217,6 @@ class Builder:
         model.likelihood.raw_task_noises_constraint.lower_bound.zero_()
         model.likelihood.task_noises = variance
         model.likelihood.requires_grad_(False)
-
-
-def set_input_units(model: GPSDE, survey: Survey) -> None:
-    """The units of time, controls, impulses and elapsed time."""
-    scaling, layout = model.scaling, model.extensions.layout
-    scaling.time.set(0.0, survey.time_unit)
-    if model.control_dim:
-        scaling.controls.set(*survey.control_units)
-    if layout.impulse_scale is not None:
-        layout.impulse_scale.copy_(survey.impulse_scale)
-    if layout.elapsed is not None:
-        layout.elapsed.set(*survey.elapsed_units)
-
-
-def set_state_units(model: GPSDE, users_drift: Any) -> None:
-    """Units in which the states are of about unit size, as far as the given parts and the values' units tell."""
-    scaling = model.scaling
-    if users_drift is not None:
-        points = inducing_points(users_drift).detach().flatten(0, -2)[:, : model.state_dim]
-        scaling.states.set(points.mean(0), spread(points))
-    if type(model.emission) is torch.nn.Identity:
-        scaling.states.set(scaling.values.shift, scaling.values.scale)
-    elif scaling.user_emission and (observations := model.system().observations).linear:
-        matrix, offset = observations.affine()
-        matrix = matrix[:, : model.state_dim]
-        gain = matrix.norm(dim=0)
-        seen = gain > 0
-        scale = 1 / gain.where(seen, 1.0 if users_drift is not None else gain[seen].log().mean().exp())
-        shift = -scale * (torch.linalg.pinv(matrix * scale) @ offset[:, 0])
-        scaling.states.set(scaling.states.to_user(shift), scaling.states.scale * scale)
 
 
 def _fix_linear_mean(model: GPSDE, linear_mean: Any) -> None:

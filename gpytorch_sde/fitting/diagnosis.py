@@ -14,13 +14,13 @@ from ..marginals.inference import ORDER
 from ..marginals.knots import Knots
 from ..marginals.search import first_path
 from ..models.outliers import DataWarning, gross_outlier
+from ..models.units import spikes
 from ..numerics.failures import may_fail
 from .affine_fits import AffineFitter
 from .problem import Fit
 from .residuals import Residuals, likely_lags, linearized_residuals
 from .runs import is_exact
 from .subspace import ridge, with_constant
-from .units import spikes
 
 _LAGS = 8
 _FEWEST_ERRORS = 40

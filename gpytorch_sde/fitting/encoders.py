@@ -12,12 +12,12 @@ from torch import Tensor
 from ..data.batch import Batch, collate
 from ..data.series import TimeSeries
 from ..data.tables import observed_rows
-from ..marginals.base import Marginal
+from ..marginals.base import Marginal, StatePosterior
 from ..marginals.inference import ORDER
 from ..marginals.knots import Knots
 from ..marginals.search import infer
 from ..marginals.system import System
-from ..marginals.time_aware import TimeAwareMarginal
+from ..marginals.time_aware import SPREAD_WEIGHT, TimeAwareMarginal
 from ..models.gpsde import GPSDE
 from ..models.parts import check_marginal
 from ..numerics import stacks
@@ -30,7 +30,6 @@ _ROWS_PER_STEP = 768
 _WINDOW = 24
 _HIDDEN_SIZE = 64
 _LESSONS = 8
-_SPREAD_WEIGHT = 0.003  # of a squared error in the log variance, against one in the mean
 
 
 def default_marginal(records: Sequence[TimeSeries], obs_dim: int, state_dim: int) -> TimeAwareMarginal:
@@ -94,12 +93,20 @@ class Lesson(NamedTuple):
         times, record = torch.cat([line.times, path.knots.node_times]), torch.cat([line.record, path.knots.node_record])
         keep = (torch.arange(len(times), device=times.device) < len(line.times)) | (torch.rand_like(times) < 0.4)
         mean, covariance = path.moments(times[keep], record[keep])[:2]
-        return cls(collate(windows), times[keep], record[keep], mean.mT, stacks.to_batch(covariance))
+        dim = teacher.reader.state_dim  # A network proposes no record effects.
+        return cls(collate(windows), times[keep], record[keep], mean[:dim].mT, stacks.to_batch(covariance[:dim, :dim]))
 
 
 def _correlations(covariance: Tensor) -> tuple[Tensor, Tensor]:
     variance = covariance.diagonal(dim1=-2, dim2=-1)
     return variance.log(), symmetrize(covariance) * (variance[:, None] * variance[..., None]).rsqrt()
+
+
+def _own_answer(model: GPSDE, batch: Batch) -> StatePosterior:
+    """The marginal's posterior before any correction by the dynamics."""
+    if isinstance(model.marginal, TimeAwareMarginal) and model.marginal.refine:
+        return model.marginal._read(model.system().read(batch))
+    return model(batch).posterior
 
 
 def teach_encoder(model: GPSDE, teacher: System, records: Sequence[TimeSeries], steps: int) -> None:
@@ -115,10 +122,10 @@ def teach_encoder(model: GPSDE, teacher: System, records: Sequence[TimeSeries], 
     for step in range(steps):
         optimizer.param_groups[0]["lr"] = 2 * MARGINAL_RATE * (1 - step / steps)
         lesson = lessons[step % len(lessons)]
-        moments = model(lesson.batch).posterior.moments(lesson.times, lesson.record)
+        moments = _own_answer(model, lesson.batch).moments(lesson.times, lesson.record)
         pairs = zip(_correlations(moments.covariance_matrix), _correlations(lesson.covariance), strict=True)
         loss = (moments.mean - lesson.mean).square().mean()
-        loss = loss + _SPREAD_WEIGHT * sum((own - wanted).square().mean() for own, wanted in pairs)
+        loss = loss + SPREAD_WEIGHT * sum((own - wanted).square().mean() for own, wanted in pairs)
         optimizer.zero_grad()
         loss.backward(inputs=parameters)
         optimizer.step()

@@ -11,16 +11,19 @@ import torch
 from gpytorch.means import ConstantMean, ZeroMean
 from torch import Tensor
 
+from ..marginals.bound import dynamics_kl
 from ..marginals.gauss_markov import GaussMarkov
 from ..marginals.inference import settle
+from ..marginals.sites import nodes_of
 from ..models.diffusion import Diffusion
 from ..models.gpsde import GPSDE
+from ..models.scales import scale_drift, scale_likelihood, take_statistics
 from ..numerics.failures import may_fail
 from ..numerics.linalg import eye_like, inverse_root
 from .build import NO_GP, Builder
-from .given_parts import scale_drift, scale_likelihood, start_posterior, take_statistics
 from .parameters import emission_is_redundant, read_values, write_values
 from .problem import Fit, Problem, snapshot
+from .ranks import Share
 from .runs import TIGHT, affine_paths, copy_shared_values, inferred_paths, run_bound
 from .screening import place_gp, screen_kernels
 from .starts import states_are_hidden
@@ -32,6 +35,7 @@ _TETHER = 0.1  # of the size of a state's affine weights
 _ANNEALING_FACTOR = 5.0
 _RACING_STEPS = 15
 _EVEN_DIFFUSION = 0.1  # of the mean variance
+_LBFGS_ITERATIONS = 30
 _EVENLY = 20, 200 * TIGHT  # the steps and the tolerance under it
 _ROUGHLY = 30, 40 * TIGHT  # the steps and the tolerance of a fit whose diffusion is yet to be replaced
 
@@ -257,3 +261,38 @@ def with_given_mean(problem: Problem, start: Fit) -> Fit:
     best.open()
     limits = () if best.final else _ROUGHLY
     return problem.keep(run_bound(problem, best, best.paths, "gp" if best.final else "free diffusion", *limits))  # type: ignore[arg-type]
+
+
+def start_posterior(model: GPSDE, share: Share, paths: list[GaussMarkov]) -> None:
+    """Fit the variational parameters of a strategy that is not understood to the paths, by L-BFGS.
+
+    Under a q(u) that is still the prior, the quickest way to raise the bound is to switch the GP off.
+    """
+    parameters = [parameter for parameter in model.drift.variational_parameters() if parameter.requires_grad]
+    if not parameters or model.system().drift.distribution is not None:
+        return
+
+    def with_gradient(value: Tensor) -> list[Tensor]:
+        return [value.detach(), *torch.autograd.grad(value, parameters, retain_graph=True, materialize_grads=True)]
+
+    def cost() -> Tensor:
+        system = model.system()
+
+        def dynamics(path: GaussMarkov) -> list[Tensor]:
+            nodes = nodes_of(system, path)
+            return with_gradient(dynamics_kl(system, nodes, system.precision, nodes.prior(system))[0].sum())
+
+        parts = zip(share.total(dynamics, paths), with_gradient(system.drift.kl_divergence()), strict=True)
+        value, *gradients = (first + second for first, second in parts)
+        if not value.isfinite():
+            raise torch.linalg.LinAlgError("The bound is not finite.")
+        for parameter, gradient in zip(parameters, gradients, strict=True):
+            parameter.grad = gradient.contiguous()
+        return value
+
+    values = [parameter.detach().clone() for parameter in parameters]
+    with may_fail("the first fit of the variational parameters"):
+        torch.optim.LBFGS(parameters, max_iter=_LBFGS_ITERATIONS, line_search_fn="strong_wolfe").step(cost)
+        values = [parameter.detach() for parameter in parameters]
+    for parameter, value in zip(parameters, values, strict=True):
+        parameter.data.copy_(value)

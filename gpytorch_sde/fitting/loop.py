@@ -5,14 +5,12 @@ from __future__ import annotations
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
-from typing import Any
 
 import torch
 from torch import Tensor
 
 from ..data.series import TimeSeries, as_records
-from ..drift.features import is_scaled_rbf
-from ..drift.gp_drift import default_lengthscale, without_caches
+from ..drift.gp_drift import without_caches
 from ..drift.inducing import cover, spread
 from ..drift.strategies import inducing_points
 from ..marginals.gauss_markov import GaussMarkov
@@ -23,9 +21,10 @@ from ..marginals.smoothing import SmoothingMarginal
 from ..marginals.system import System
 from ..models.extensions import check_count
 from ..models.gpsde import GPSDE
-from ..models.parts import leave_inference_mode, statistics_held
+from ..models.parts import leave_inference_mode, obeys_dynamics, statistics_held
 from ..models.predictor import predicting
 from ..models.rollback import restored_on_failure
+from ..models.scales import follow_inducing_points
 from ..numerics.draws import global_seed
 from ..numerics.linalg import eye_like
 from .affine_fits import AffineFitter
@@ -89,14 +88,6 @@ def _parts(model: GPSDE) -> Given:
     )
 
 
-def _has_lengthscales_of(kernel: Any, inducing: Tensor) -> bool:
-    """Whether a kernel's lengthscales are learned, and still those that ``GPDrift`` gives these inducing points."""
-    if not is_scaled_rbf(kernel) or not kernel.base_kernel.raw_lengthscale.requires_grad:
-        return False
-    own, default = kernel.base_kernel.lengthscale, default_lengthscale(inducing)
-    return own.size(-1) == default.size(-1) and torch.allclose(own, default, rtol=1e-4)
-
-
 @torch.no_grad()
 def _cover_the_data(problem: Problem, model: GPSDE, paths: list[GaussMarkov]) -> None:
     """Spread the drift's inducing points over the states that the data visit, unless they are fixed.
@@ -105,17 +96,15 @@ def _cover_the_data(problem: Problem, model: GPSDE, paths: list[GaussMarkov]) ->
     """
     inducing, points = inducing_points(model.drift), problem.drift_inputs(model, paths)
     if inducing.requires_grad and len(points) >= inducing.size(-2):
-        centre, scale, kernel = points.mean(0), spread(points), getattr(model.drift, "covar_module", None)
-        placeholder = _has_lengthscales_of(kernel, inducing)
-        inducing.copy_(centre + scale * cover((points - centre) / scale, inducing.size(-2)))
-        if placeholder:
-            kernel.base_kernel.lengthscale = default_lengthscale(inducing)  # type: ignore[union-attr]
+        centre, scale = points.mean(0), spread(points)
+        with follow_inducing_points(model.drift):
+            inducing.copy_(centre + scale * cover((points - centre) / scale, inducing.size(-2)))
 
 
 def initialize(
     model: GPSDE, series: TimeSeries | Sequence[TimeSeries], *, encoder_steps: int = 400, seed: int = 0
 ) -> GPSDE:
-    """Turn a hand-built model into a good starting point for the standard loop.
+    """Give a hand-built model a better start than its first batch would, above all for hidden states.
 
     It sets the units in which the model computes, finds hidden states with an affine fit, spreads learnable inducing
     points over those states, takes a few second-order steps with the smoother, and teaches an encoder the states that
@@ -147,7 +136,7 @@ def initialize(
         builder, problem = Builder(records, given), Problem(subsets(records)[0], Progress(False, None), _SMOOTHER_STEPS)
         with statistics_held(model.train()):
             started = _trained_start(builder, problem, model, torch.Generator(device).manual_seed(seed))
-        if given.diffusion is None and not isinstance(model.marginal, SmoothingMarginal):
+        if given.diffusion is None and not obeys_dynamics(model.marginal):
             _loosen(started)
         with torch.no_grad():
             teacher = started.system()

@@ -14,7 +14,7 @@ from torch.distributions import MultivariateNormal
 
 from ..data.controls import Interpolation
 from ..data.periods import read_duration
-from ..data.series import TimeSeries
+from ..data.series import TimeSeries, names_of
 from ..data.transforms import read_transform
 from ..marginals import Marginal, SmoothingMarginal
 from ..models.extensions import check_count, read_delay, read_periods
@@ -171,8 +171,3 @@ class Given:
             elapsed_time=bool(self.elapsed_time),
             record_effects=self.record_effects or 0,
         )
-
-
-def names_of(records: Sequence[TimeSeries], kind: str) -> tuple[str, ...] | None:
-    """The names of the values, the controls or the impulses, from the first record that has them."""
-    return next((names for record in records if (names := getattr(record, f"{kind}_names"))), None)

@@ -9,8 +9,9 @@ from dataclasses import replace
 import torch
 
 from ..models.gpsde import GPSDE
+from ..models.units import NOISE_FLOOR
 from .affine_fits import AffineFitter
-from .build import NOISE_FLOOR, Builder
+from .build import Builder
 from .problem import Fit, Problem
 from .runs import FAIR, TIGHT, run_bound
 from .starts import start_from

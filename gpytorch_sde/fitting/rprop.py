@@ -7,38 +7,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..numerics.constraints import shift_parameter
+
 _GROW, _GROW_FAST, _SHRINK = 1.3, 2.0, 0.5
 _LONGEST_LOG_STEP = 0.7
 _STREAK = 3
-
-
-def is_scale(constraint: Any) -> bool:
-    """Whether a constraint keeps its parameter above a bound and nothing else, so that it is best moved by factors."""
-    return (
-        constraint is not None
-        and constraint.enforced
-        and bool(constraint.lower_bound.isfinite().all() and constraint.upper_bound.isinf().all())
-    )
-
-
-def shift_parameter(parameter: Tensor, constraint: Any, step: Tensor) -> None:
-    """Move a scale's logarithm by ``step``, whatever its transform, and any other parameter itself."""
-    if not is_scale(constraint):
-        parameter.data += step
-        return
-    excess = constraint.transform(parameter.data) - constraint.lower_bound
-    raw = constraint.inverse_transform(constraint.lower_bound + excess * step.exp())
-    parameter.data.copy_(raw.where(raw.isfinite(), parameter.data))
-
-
-def log_scale_rate(parameter: Tensor, constraint: Any) -> Tensor:
-    """How far a parameter moves per unit of :func:`shift_parameter`'s step."""
-    if not is_scale(constraint):
-        return torch.ones_like(parameter)
-    with torch.enable_grad():
-        raw = parameter.detach().requires_grad_()
-        excess = constraint.transform(raw) - constraint.lower_bound
-        return (excess.detach() / torch.autograd.grad(excess.sum(), raw)[0]).nan_to_num(1.0)
 
 
 class _Track:

@@ -20,13 +20,13 @@ from ..marginals.knots import Knots
 from ..marginals.search import first_path
 from ..marginals.system import System
 from ..models.gpsde import GPSDE
+from ..models.units import spikes
 from ..numerics.linalg import eye_like
 from .affine import AffineLikelihood, AffinePoint, Chunk
 from .components import OSCILLATING
 from .optimise import maximize
 from .parameters import Coordinates, write_values
 from .problem import Fit, Problem, Snapshot, snapshot
-from .units import spikes
 from .variational import MOST_COLUMNS, Bound, Point
 
 # Gains per step and per observed value, in nats.

@@ -12,8 +12,8 @@ from ..data.controls import ControlPath
 from ..data.steps import Steps
 from ..data.tables import observed_rows
 from ..data.timeline import Timeline
+from ..models.units import typical_gap
 from ..numerics.linalg import eye_like, ragged_range
-from .units import typical_gap
 
 _LONG_GAP = 20  # grid steps; the grid skips the rest of a longer gap between rows
 _MAX_COMPONENTS = 12

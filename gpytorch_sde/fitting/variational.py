@@ -19,13 +19,14 @@ from ..marginals.updates import advance
 from ..mlls.sde_matching_elbo import log_prior
 from ..models.gpsde import GPSDE
 from ..numerics import stacks
+from ..numerics.constraints import log_scale_rate, shift_parameter
 from ..numerics.failures import may_fail
 from .curvature import Columns, Reduced, differences, hidden_directions, null_space
 from .optimise import Objective, Quadratic
 from .parameters import emission_is_redundant, free_weights, mean_parameters, write_emission
 from .ranks import Share
 from .regression import Design, Weights, emission_statistics, first_state_moments, regress_emission
-from .rprop import Rprop, log_scale_rate, shift_parameter
+from .rprop import Rprop
 
 MOST_COLUMNS = 40  # per group of parameters; a larger one takes gradient steps
 

@@ -76,11 +76,8 @@ def _mean_cost(system: System, estimate: Estimate, sites: Sites) -> Tensor:
 
 
 @torch.no_grad()
-def settle(system: System, estimate: Estimate, steps: int = 1) -> GaussMarkov:
-    """Gauss-Newton steps for the mean under the drift's mean alone, then the covariances for where they end.
-
-    For a linear Gaussian model one step is exact.
-    """
+def descend(system: System, estimate: Estimate, steps: int) -> tuple[Estimate, Sites]:
+    """Gauss-Newton steps for the mean under the drift's mean alone, and the linearisation where they end."""
     estimate = with_jumps(system, estimate)
     knots, sites = estimate.knots, linearize(system, estimate)
     cost = _mean_cost(system, estimate, sites) if steps else None
@@ -101,6 +98,13 @@ def settle(system: System, estimate: Estimate, steps: int = 1) -> GaussMarkov:
         if not trial_cost.isfinite().all():
             raise torch.linalg.LinAlgError("The model is not finite at the states that the smoother starts from.")
         estimate, sites, cost = trial, trial_sites, trial_cost
+    return estimate, sites
+
+
+@torch.no_grad()
+def settle(system: System, estimate: Estimate, steps: int = 1) -> GaussMarkov:
+    """:func:`descend`, and then the best covariances there. For a linear Gaussian model one step is exact."""
+    estimate, sites = descend(system, estimate, steps)
     return build(system, estimate, natural_parameters(sites))
 
 

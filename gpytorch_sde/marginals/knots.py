@@ -65,10 +65,21 @@ class Knots:
         self.rows = batch.select(batch.observed) if rows is None else rows
         self.row_record = batch.rows.record[batch.observed]
         self.row_knot = self.nearest(batch.rows.times[batch.observed], self.row_record)
-        impulse_times, impulse_record, amounts = batch.inputs.impulses
-        due = (impulse_times >= 0) & (impulse_times < batch.span[impulse_record])
-        kicked = self.nearest(impulse_times[due], impulse_record[due])
-        self.kicks = sum_at(kicked, amounts[:, due], len(self))[:, self.left]
+        self.kicks = self._kicks()
+
+    def _kicks(self) -> Tensor:
+        times, record, amounts = self.batch.inputs.impulses
+        due = (times >= 0) & (times < self.batch.span[record])
+        return sum_at(self.nearest(times[due], record[due]), amounts[:, due], len(self))[:, self.left]
+
+    def differentiable(self) -> Knots:
+        """The same knots, whose inputs and kicks pass gradients on to whatever made the controls and the impulses."""
+        knots, inputs = copy.copy(self), self.batch.inputs
+        if inputs.path is not None and inputs.path.values.requires_grad:
+            knots.inputs = inputs(self.node_times, self.node_record)
+        if inputs.impulses[2].requires_grad:
+            knots.kicks = self._kicks()
+        return knots
 
     def __len__(self) -> int:
         return len(self.timeline)

@@ -16,8 +16,9 @@ from ..numerics import stacks
 from ..numerics.failures import may_fail
 from ..numerics.quadrature import SigmaPoints
 from .gauss_markov import Estimate, GaussMarkov
-from .inference import Inferred, constant, converge, refine, require_room, respaced, settle
+from .inference import Inferred, constant, converge, descend, refine, require_room, respaced, settle
 from .knots import Knots
+from .refinement import along_lines, corrected
 from .system import System
 
 _WARM_UP = (1.0, 0.1, 1e-2, 1e-3, 1e-4)
@@ -78,12 +79,18 @@ def propagate_censoring(
         stand_ins, before = surrogate.updated(stand_ins, mean, variance, _CENSORING_DAMPING if sweep else 0.0), now
 
 
+def _wander(system: System) -> Tensor:
+    """A diffusion under which the states cross their usual range in the time that the drift takes to turn them."""
+    wander = torch.diag(system.drift.region()[1].square()) * stacks.spectral_radius(system.drift.typical_jacobian)
+    wander[system.reader.state_dim :] = 0.0
+    return wander
+
+
 def _follow_the_data(system: System, knots: Knots, sharp: bool = False) -> GaussMarkov:
     """Start with a large diffusion, so that the states follow the data, and lower it to the model's."""
     centre, spread, _ = system.drift.region()
     vague = torch.diag(spread.square())
-    wander = vague * stacks.spectral_radius(system.drift.typical_jacobian)
-    wander[system.reader.state_dim :] = 0.0
+    wander = _wander(system)
     ratio = float((wander * system.precision).sum()) / system.size
     estimate = constant(knots, centre, vague / system.size)
     for level in _WARM_UP:
@@ -163,3 +170,17 @@ def infer(system: System, knots: Knots, iterations: int, tolerance: float, guess
         with may_fail("a second start of the smoother"):
             best = _better(system, best, _converged(system, start(), iterations, tolerance), iterations, tolerance)
     return best
+
+
+def _in_few_passes(system: System, knots: Knots) -> GaussMarkov:
+    """Follow the data in one pass under a large diffusion, and correct that path as a network's would be."""
+    centre = system.drift.region()[0][:, None].expand(-1, len(knots))
+    loose = replace(system, diffusion=system.diffusion + _wander(system))
+    return corrected(system, descend(loose, along_lines(system, knots, centre), 1)[0])
+
+
+def rough_posterior(system: System, knots: Knots) -> GaussMarkov:
+    """A posterior that is good enough for one step of training, at a fraction of the cost of :func:`infer`."""
+    with may_fail("a rough posterior"):
+        return first_path(system, knots, _in_few_passes)
+    return first_path(system, knots)

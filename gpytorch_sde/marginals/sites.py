@@ -68,14 +68,14 @@ def nodes_of(system: System, path: GaussMarkov) -> Nodes:
 
     The posterior drift holds the term ``A grad(log q) / 2``, and the mean holds the impulses' jumps.
     """
-    knots, sigma = path.knots, path.sigma
+    knots, sigma = path.knots.differentiable(), path.sigma
     states, drift = sigma.points, path.posterior_drift
     if system.diffusion.requires_grad:
         drift = drift - 0.5 * stacks.apply(
             system.diffusion - system.diffusion.detach(), sigma.spread(stacks.t(sigma.whiten))
         )
-    if system.impulse_gain.requires_grad:
-        change = ((system.impulse_gain - system.impulse_gain.detach()) @ knots.kicks)[:, None]
+    if (jumps := system.impulse_gain @ knots.kicks).requires_grad:
+        change = (jumps - jumps.detach())[:, None]
         states = states + (change * (1 - knots.fractions[:, None])).flatten(1)[:, None]
         drift = drift - (change / knots.width).expand(-1, len(knots.fractions), -1).flatten(1)[:, None]
     return Nodes(states, drift, knots.inputs, sigma.weights[:, None] * knots.weights.flatten())

@@ -10,14 +10,16 @@ from torch import Tensor
 from ..data.batch import Batch
 from ..data.reader import label
 from ..numerics.failures import may_fail
+from . import refinement
 from .base import Marginal, Quadrature, StateMoments, StatePosterior
 from .gauss_markov import Estimate, GaussMarkov
 from .inference import ORDER, Inferred, converge, pieces_needed, require_room, settle, whole_pieces
 from .knots import Knots, Order
-from .search import infer
+from .search import infer, rough_posterior
 from .system import System
 
 _FINE = Order(degree=5, nodes=6, resolution=1.1)  # the mean path of a linear SDE is then exact to about 1e-6
+_TOLERANCE = 1e-3
 _POLISHING_STEPS = 6
 _LONG_RECORD = 1e4  # knots
 _FAR_FROM_CONVERGED = 10.0  # times the tolerance
@@ -33,6 +35,9 @@ class SmoothingMarginal(Marginal):
     It has no parameters: each call maximises the bound over the states, at a cost linear in the number of
     observations. The gradient of the objective at that optimum is the gradient for the model, so the
     standard loop trains everything else. For a linear Gaussian model it is the Kalman smoother.
+
+    While the standard loop trains a hand-built GP, it stops after three passes. The bound is then a little lower, and
+    a step several times cheaper. Evaluation mode, or a ``tolerance`` under the default, asks for the optimum.
 
     :param obs_dim: The number of observed channels. Optional, as the model can usually tell.
     :param state_dim: The number of states. Optional likewise.
@@ -52,14 +57,17 @@ class SmoothingMarginal(Marginal):
         state_dim: int | None = None,
         *,
         max_iterations: int = 30,
-        tolerance: float = 1e-3,
+        tolerance: float = _TOLERANCE,
         window: int | None = 4096,
     ) -> None:
         super().__init__(obs_dim, state_dim, window)
         self.max_iterations, self.tolerance = max_iterations, tolerance
 
     def forward(self, batch: Batch, system: System) -> StatePosterior:
+        trains = self.training and torch.is_grad_enabled() and system.reader.scaling.user_drift
         with torch.no_grad():
+            if trains and self.tolerance >= _TOLERANCE and system.learns_gp:
+                return SmoothedPaths(rough_posterior(system, Knots.of(batch, refinement.ORDER)))
             found = self._polished(system, infer(system, Knots.of(batch, ORDER), self.max_iterations, self.tolerance))
         return SmoothedPaths(self._checked(found))
 
@@ -106,8 +114,13 @@ def _is_linear(path: GaussMarkov) -> bool:
 
 
 class SmoothedPaths(StatePosterior):
-    def __init__(self, path: GaussMarkov) -> None:
-        self.path = path
+    """A Gauss-Markov posterior.
+
+    :ivar teaching: A term of value zero for the objective to subtract, whose gradient trains a proposing network.
+    """
+
+    def __init__(self, path: GaussMarkov, teaching: Tensor | float = 0.0) -> None:
+        self.path, self.teaching = path, teaching
 
     def moments(self, times: Tensor, record: Tensor) -> StateMoments:
         return StateMoments(*(part.movedim(-1, 0) for part in self.path.moments(times, record)))

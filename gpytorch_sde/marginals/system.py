@@ -92,6 +92,15 @@ class System:
         size = 1 + drift.weights.square().sum(-1) + drift.weight_root.square().mean((1, 2)) * drift.features.size
         return size * (drift.mix @ self.precision * drift.mix).sum(-1)
 
+    @property
+    def learns_gp(self) -> bool:
+        """Whether the drift has a GP that is being learned, and whose prior variance is large enough to move a path."""
+        if not any(parameter.requires_grad for parameter in self.drift.drift.variational_parameters()):
+            return False
+        mix = self.drift.mix
+        variance = self.drift.features(self.drift.features.inducing.flatten(0, -2)[:1].mT).variance[:, 0]
+        return bool((variance * (mix @ self.precision * mix).sum(-1)).sum() > _UNFELT_GP)
+
     def lean(self) -> System:
         """The system without the kernels of GPs that are too small to move a path, if that leaves only one.
 
@@ -166,9 +175,14 @@ class System:
                 "Gaussian noise, perhaps with transform=, or a LaplaceLikelihood."
             )
 
-    def read(self, data: Batch | TimeSeries | Sequence[TimeSeries]) -> Batch:
-        """Records as one checked batch in standardised units."""
+    def checked(self, data: Batch | TimeSeries | Sequence[TimeSeries]) -> Sequence[TimeSeries]:
+        """The records in the data, each of which the model can have produced."""
         records = data.series if isinstance(data, Batch) else [data] if isinstance(data, TimeSeries) else data
         for index, series in enumerate(records):
             self.check(series, index)
+        return records
+
+    def read(self, data: Batch | TimeSeries | Sequence[TimeSeries]) -> Batch:
+        """Records as one checked batch in standardised units."""
+        self.checked(data)
         return self.reader.read(data)

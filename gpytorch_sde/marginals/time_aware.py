@@ -3,19 +3,37 @@
 from __future__ import annotations
 
 import math
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
 import torch
 from torch import Tensor, nn
 
 from ..data.batch import Batch
 from ..data.timeline import Timeline
+from ..numerics import stacks
+from ..numerics.failures import may_fail
 from ..numerics.linalg import ragged_range, sum_by
+from . import refinement
 from .base import Marginal, StateMoments, StatePosterior
+from .gauss_markov import GaussMarkov
+from .knots import Knots
+from .search import first_path
+from .smoothing import SmoothedPaths
+
+SPREAD_WEIGHT = 0.003  # in teaching a network: of a squared error in the log variance, against one in the mean
 
 _BLOCK = 4096  # rows or times at once, so that the cost of each does not grow with the batch
 _FEWEST_RECORDS = 64
 _NEGLIGIBLE = 30.0  # a temporal weight below exp(-30) of the largest is left out
+_FARTHEST = 5.0  # spreads of the inducing points from their centre, beyond which a proposal is not believed
+
+
+class _TimeScales(NamedTuple):
+    """The typical gap between rows, the typical length of a record, and how far in time a row reaches."""
+
+    gap: Tensor
+    span: Tensor
+    bandwidth: Tensor
 
 
 class TimeAwareMarginal(Marginal):
@@ -44,10 +62,14 @@ class TimeAwareMarginal(Marginal):
     :param window: The number of rows that it was trained on, if those were windows of longer records.
     :param covariance: ``"diagonal"`` is the paper's form. With ``"full"`` the network also gives the correlations
         between states, and the objective becomes the tight bound, which does not charge for coupling them.
+    :param refine: If True, the network only proposes the path. A few Gauss-Newton passes under the model's own
+        dynamics correct it, and the network is taught the result. This is the form with which the standard loop learns
+        the drift from scratch. It has the same ``state_dict``, and it also takes impulses and record effects.
     """
 
     typical_gap: Tensor
     typical_span: Tensor
+    refine = False  # of a marginal that was pickled without it
 
     def __init__(
         self,
@@ -60,6 +82,7 @@ class TimeAwareMarginal(Marginal):
         encoder: Literal["time_aware", "uniform"] = "time_aware",
         window: int | None = None,
         covariance: Literal["diagonal", "full"] = "diagonal",
+        refine: bool = False,
     ) -> None:
         super().__init__(obs_dim, state_dim, window)
         if encoder not in ("time_aware", "uniform"):
@@ -69,7 +92,7 @@ class TimeAwareMarginal(Marginal):
         if bandwidth is not None and not 0 < bandwidth < float("inf"):
             raise ValueError(f"bandwidth={bandwidth} is not a positive time. Leave it out to take it from the data.")
         self.encoder, self.hidden_size, self.covariance = encoder, hidden_size, covariance
-        self._time_unit = 1.0
+        self.refine, self._time_unit = bool(refine), 1.0
         self._row_size = 2 * obs_dim + (encoder == "time_aware")
         self.gru = nn.GRU(self._row_size, hidden_size)
         correlations = state_dim * (state_dim - 1) // 2 if covariance == "full" else 0
@@ -106,33 +129,60 @@ class TimeAwareMarginal(Marginal):
         self.typical_gap *= factor
         self.typical_span *= factor
 
-    @torch.no_grad()
-    def _measure(self, rows: Timeline, span: Tensor) -> None:
-        totals = torch.stack([span.sum(), (rows.counts - 1).sum(), span.new_tensor(len(span))])
-        if self.training and torch.distributed.is_available() and torch.distributed.is_initialized():
+    def _time_scales(self, rows: Timeline, span: Tensor) -> _TimeScales:
+        """Those of the first batch that was trained on. Until there is one, each batch is read by its own."""
+        if self.typical_gap != 0:
+            return _TimeScales(self.typical_gap, self.typical_span, self.bandwidth)
+        trains = self.training and torch.is_grad_enabled()
+        totals = torch.stack([span.sum(), (rows.counts - 1).sum(), span.new_tensor(len(span))]).detach()
+        if trains and torch.distributed.is_available() and torch.distributed.is_initialized():
             torch.distributed.all_reduce(totals)  # every rank must start from the same encoder
-        self.typical_gap.fill_(float(totals[0] / totals[1].clamp_min(1)) or 1.0)
-        self.typical_span.fill_(float(totals[0] / totals[2]) or 1.0)
-        if self.raw_bandwidth.isnan():
-            self.raw_bandwidth.copy_(self.typical_gap.log())
+        gap = self.typical_gap.new_tensor(float(totals[0] / totals[1].clamp_min(1)) or 1.0)
+        length = self.typical_span.new_tensor(float(totals[0] / totals[2]) or 1.0)
+        if not trains:
+            return _TimeScales(gap, length, gap.log().exp() if self.raw_bandwidth.isnan() else self.bandwidth)
+        with torch.no_grad():
+            self.typical_gap.copy_(gap)
+            self.typical_span.copy_(length)
+            self.raw_bandwidth.copy_(self.raw_bandwidth.where(~self.raw_bandwidth.isnan(), gap.log()))
+        return _TimeScales(self.typical_gap, self.typical_span, self.bandwidth)
 
     def forward(self, batch: Batch, system: Any = None) -> StatePosterior:
+        if not self.refine:
+            return self._read(batch)
+        if system is None:
+            raise ValueError("With refine=True the marginal needs the model's dynamics. Call marginal(batch, system).")
+        with torch.no_grad():
+            knots = Knots.of(batch, refinement.ORDER)
+        proposal = self._read(batch).moments(knots.timeline.times, knots.timeline.record)
+        with torch.no_grad():
+            centre, spread, _ = system.drift.region()
+            mean = nn.functional.pad(proposal.mean.double(), (0, system.size - proposal.mean.size(-1)))
+            mean = mean.clamp(centre - _FARTHEST * spread, centre + _FARTHEST * spread)
+            path = None
+            with may_fail("the correction of a proposed path"):
+                path = refinement.corrected(system, refinement.along_lines(system, knots, mean.mT))
+            path = first_path(system, knots) if path is None else path
+        return SmoothedPaths(path, _teaching_term(proposal, path, spread))
+
+    def _read(self, batch: Batch) -> StatePosterior:
+        """The network's own marginals. As a proposal they are no function of the data that the bound could feel."""
         times, record = batch.rows.times, batch.rows.record
         present = ~batch.values.isnan()
         keep = present.any(-1) if batch.control_path is None else times <= batch.span[record]
         rows = Timeline(times[keep], record[keep])
-        if self.typical_gap == 0:
-            self._measure(rows, batch.span)
+        scales = self._time_scales(rows, batch.span)
         values = batch.values[keep]
         inputs = [(~present[keep]).to(values), batch.controls(rows.times, rows.record)]
         if self.encoder == "time_aware":
             elapsed = rows.times.diff(prepend=rows.times[:1])
             elapsed[rows.first] = rows.times[rows.first]
-            inputs.append((elapsed / self.typical_gap).to(values)[:, None])
+            inputs.append((elapsed / scales.gap).to(values)[:, None])
         else:
             place = ragged_range(rows.counts)[1]
             rows = Timeline(place * (batch.span / (rows.counts - 1).clamp_min(1))[rows.record], rows.record)
-        return _Encoded(self, rows, self._encode(torch.cat([_fill(values, rows), *inputs], -1), rows))
+        table = torch.cat([_fill(values, rows), *inputs], -1)
+        return _Encoded(self, scales, rows, self._encode(table.detach() if self.refine else table, rows))
 
     def _encode(self, inputs: Tensor, rows: Timeline) -> Tensor:
         """Run the GRU on groups of similar length, so that padding at most doubles the work."""
@@ -148,6 +198,16 @@ class TimeAwareMarginal(Marginal):
                     outputs.append(output[wanted])
                     places.append(part[wanted])
         return torch.cat(outputs)[torch.cat(places).argsort()]
+
+
+def _teaching_term(proposal: StateMoments, path: GaussMarkov, spread: Tensor) -> Tensor:
+    """Zero, with the gradient of the proposal's squared error against the corrected path at its knots."""
+    dim = proposal.mean.size(-1)
+    variance = proposal.covariance_matrix.diagonal(dim1=1, dim2=2)
+    error = ((proposal.mean - path.knot_mean[:dim].mT) / spread[:dim]).square().sum()
+    log_ratio = variance.clamp(1e-30, 1e30).log() - stacks.diagonal(path.knot_covariance)[:dim].mT.log()
+    error = error + SPREAD_WEIGHT * log_ratio.square().sum()
+    return error - error.detach()
 
 
 def _fill(values: Tensor, rows: Timeline) -> Tensor:
@@ -168,13 +228,13 @@ def _fill(values: Tensor, rows: Timeline) -> Tensor:
 
 
 class _Encoded(StatePosterior):
-    def __init__(self, marginal: TimeAwareMarginal, rows: Timeline, hidden: Tensor) -> None:
-        self.marginal, self.rows = marginal, rows
+    def __init__(self, marginal: TimeAwareMarginal, scales: _TimeScales, rows: Timeline, hidden: Tensor) -> None:
+        self.marginal, self.scales, self.rows = marginal, scales, rows
         self.summary, self.blocks = hidden[rows.last], hidden.split(_BLOCK)
 
     def _context(self, times: Tensor, record: Tensor) -> tuple[Tensor, Tensor]:
         """The weighted hidden states and their time derivative, from the rows near each time alone."""
-        rows, bandwidth = self.rows, self.marginal.bandwidth.double()
+        rows, bandwidth = self.rows, self.scales.bandwidth.double()
         before = rows.locate(times, record)
         after = torch.minimum(before + 1, rows.last[record])
         nearest = torch.minimum((times - rows.times[before]).square(), (times - rows.times[after]).square())
@@ -203,7 +263,7 @@ class _Encoded(StatePosterior):
 
     def _moments(self, times: Tensor, record: Tensor) -> StateMoments:
         context, rate = self._context(times, record)
-        span = self.marginal.typical_span
+        span = self.scales.span
         value = torch.cat([context, (times / span).to(context)[:, None]], -1)
         rate = torch.cat([rate, (1 / span).expand(len(times), 1)], -1)
         for depth, layer in enumerate(self.marginal.head):

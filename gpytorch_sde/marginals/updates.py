@@ -100,9 +100,15 @@ class MeanHessian:
 
 def build(system: System, estimate: Estimate, natural: tuple[Tensor, Tensor, Tensor]) -> GaussMarkov:
     """The process with the estimate's mean whose covariances are best for the given linearisation."""
+    knots = estimate.knots
+    return _build(system, estimate, natural, (knots.shares[:, None] * knots.by_interval(natural[0])).sum(2))
+
+
+def _build(
+    system: System, estimate: Estimate, natural: tuple[Tensor, Tensor, Tensor], reference: Tensor
+) -> GaussMarkov:
     knots, diffusion = estimate.knots, system.diffusion.detach()
     jacobian, curvature, data_precision = natural
-    reference = (knots.shares[:, None] * knots.by_interval(jacobian)).sum(2)
     bridge = Bridge.at_nodes(knots, reference, diffusion)
     # The Jacobian's variation within an interval, and the curvature, act on the bridge's expected state.
     variation = knots.by_interval(jacobian) - reference[:, :, None]
@@ -121,7 +127,14 @@ def build(system: System, estimate: Estimate, natural: tuple[Tensor, Tensor, Ten
     except torch.linalg.LinAlgError:
         logger.debug("The cost is not convex in the states, so their covariance leaves out its negative curvature.")
         natural = jacobian, positive_part(curvature), positive_part(data_precision)
-        diagonal, lower = covariances(*natural[1:])
+        try:
+            diagonal, lower = covariances(*natural[1:])
+        except torch.linalg.LinAlgError:
+            if not variation.any():
+                raise
+            logger.debug("The Jacobian varies too much within an interval, so the covariances use its average there.")
+            level = reference.repeat(1, 1, len(knots.fractions))
+            return _build(system, estimate, (level, *natural[1:]), reference)
     opening, closing = knots.ends(diagonal)
     pair = pairs(opening, knots.ends(torch.nn.functional.pad(lower, (0, 1)))[0], closing)
     covariance, steering = (part.flatten(2) for part in bridge.moments(pair))

@@ -99,6 +99,9 @@ class SDEMatchingELBO(MarginalLogLikelihood):
     marginals. As in GPyTorch, log priors are added, the value is divided by ``num_data``, and added loss
     terms are then subtracted.
 
+    In evaluation mode the records' terms are divided by the batch's own rows. So held-out records of any number and
+    length give a figure that can stand beside the training loss, and scoring them changes nothing.
+
     :param likelihood: The model's likelihood.
     :param model: The model.
     :param num_data: The number of rows in all training records together.
@@ -149,6 +152,17 @@ class SDEMatchingELBO(MarginalLogLikelihood):
         self._seen: set[int] = set()
         self._seen_rows = self._seen_observed = 0
 
+    def _scale(self, batch: Batch) -> float:
+        """The factor from a batch's terms to the whole data set's.
+
+        A training batch counts by its records. Any other counts by its rows, so the objective is a figure per row.
+        """
+        if self.training and self.model.training:
+            seen = all(series.key in self._seen for series in batch.series)
+            if torch.is_grad_enabled() or seen or self.num_records is not None:
+                return self._count_records(batch) / len(batch)
+        return self.num_data / min(max(self.num_data, len(batch.observed)), len(batch.values))
+
     def _count_records(self, batch: Batch) -> float:
         if self.num_records is not None:
             return self.num_records
@@ -181,6 +195,7 @@ class SDEMatchingELBO(MarginalLogLikelihood):
             index = index[counts.cumsum(0) - counts + (torch.rand_like(batch.span) * counts).long()]
         if isinstance(posterior, SmoothedPaths):
             start, seen, dynamics = _smoothed_terms(system, posterior.path, index)
+            dynamics = dynamics + posterior.teaching
         else:
             start, seen, dynamics = _marginal_terms(system, batch, posterior, index, 1 if single else self.num_times)
 
@@ -192,7 +207,7 @@ class SDEMatchingELBO(MarginalLogLikelihood):
             observation = (counts * rows.log_prob(draws[:, None])[0]).sum()
         observation = observation + system.reader.log_jacobian(target, batch.censored).sum()
         initial = initial_kl(system, batch, *start).sum()
-        scale = self._count_records(batch) / len(batch)
+        scale = self._scale(batch)
         parts = scale * observation, scale * initial, scale * dynamics, system.drift.kl_divergence(refresh=False)
         return Terms(*(part.to(output.batch.values) for part in parts))
 

@@ -6,6 +6,7 @@ from .gpsde import GPSDE, LatentPaths
 from .outliers import DataWarning
 from .prediction import Prediction
 from .simulation import DivergenceWarning
+from .start import UnitsWarning
 from .tracker import Tracker
 
 __all__ = [
@@ -20,4 +21,5 @@ __all__ = [
     "LatentPaths",
     "Prediction",
     "Tracker",
+    "UnitsWarning",
 ]

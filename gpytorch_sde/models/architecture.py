@@ -17,9 +17,10 @@ from torch import Tensor, nn
 
 from ..drift.gp_drift import GPDrift
 from ..drift.means import AffineMean
-from ..drift.strategies import inducing_points
+from ..drift.strategies import chosen_jitter, inducing_points
 from ..likelihoods.poisson import PoissonLikelihood
 from ..marginals import SmoothingMarginal, TimeAwareMarginal
+from ..numerics.constraints import has_transform
 from ..numerics.draws import global_seed
 from .diffusion import Diffusion
 from .parts import linear_emission
@@ -79,9 +80,10 @@ def _combination(cls: type) -> _Kind:
 
 
 def _constraint(cls: type, *bounds: float) -> _Kind:
-    def read(constraint: nn.Module) -> dict[str, Any]:
-        pair = getattr(constraint, "_transform", ...), getattr(constraint, "_inv_transform", ...)
-        known = (name for name, own in _TRANSFORMS.items() if own == pair or own[0] is pair[0] is None)
+    def read(constraint: Any) -> dict[str, Any]:
+        if not constraint.enforced:
+            return {"transform": "none"}
+        known = (name for name, (own, _) in _TRANSFORMS.items() if own and has_transform(constraint, own))
         return {"transform": next(known, "own")}
 
     return _Kind(cls, read, lambda transform: cls(*bounds, *_TRANSFORMS[transform]))
@@ -112,7 +114,7 @@ def _build_linear(shape: list[int], bias: bool) -> nn.Linear:
     return layer
 
 
-_ENCODER = _plain(TimeAwareMarginal, "obs_dim", "state_dim", "hidden_size", "encoder", "window", "covariance")
+_ENCODER = _plain(TimeAwareMarginal, "obs_dim", "state_dim", "hidden_size", "encoder", "window", "covariance", "refine")
 _KINDS = {
     "gp_drift": _Kind(
         GPDrift,
@@ -278,8 +280,9 @@ def _traits(module: nn.Module) -> Any:
         and name not in ("training", "model")
         and (isinstance(value, int | float | str | tuple) or callable(value))
     }
-    extras = [vars(module).get(name) for name in ("_jitter_val", "_forward_hooks", "_forward_pre_hooks")]
-    transformed = isinstance(module, priors.Prior) and getattr(module, "_transform", None) is not None
+    extras = [vars(module).get(name) for name in ("_forward_hooks", "_forward_pre_hooks")]
+    extras.append(chosen_jitter(module) if hasattr(type(module), "jitter_val") else None)
+    transformed = isinstance(module, priors.Prior) and module.transform(probe := torch.ones(1)) is not probe
     shapes = {name: value.shape for name, value in module.named_parameters(recurse=False)}
     buffers = sorted(name for name, _ in module.named_buffers(recurse=False, remove_duplicate=False))
     return type(module), settings, extras, transformed, shapes, buffers

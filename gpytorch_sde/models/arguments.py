@@ -13,7 +13,7 @@ from ..data.inputs import Known, Samples, joined, since
 from ..data.labels import by_name
 from ..data.reader import Reader
 from ..data.series import TimeSeries
-from ..data.tables import check_finite, is_pandas, read_numbers
+from ..data.tables import check_finite, first_index, is_pandas, read_numbers
 from ..data.time_axis import TimeAxis
 
 
@@ -39,7 +39,7 @@ def read_points(data: Any, size: int, what: str, names: Sequence[str] | None = N
     check_finite(points, what)
     if size == 1 and points.shape[-1:] != (1,) and points.dim() < 2:
         points = points[..., None]
-    if points.shape[-1:] != (size,) or points.isnan().any():
+    if points.shape[-1:] != (size,) or first_index(points.isnan()) is not None:
         raise ValueError(f"{what} has shape {tuple(points.shape)} or holds NaN. Give numbers of shape ... x {size}.")
     return points
 

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from ..numerics.linalg import eye_like
 
+DEFAULT_DIFFUSION = 0.3
 _CONDITION_FLOOR = 1e-6  # a learned full matrix often tends to a singular one
 
 

@@ -10,7 +10,9 @@ from torch import Tensor
 from ..data.inputs import Known
 from ..data.stamps import read_stamps
 from ..data.time_axis import axis_for
+from ..drift.samples import drift_covariance, drift_variance
 from ..marginals.system import System
+from ..numerics.memory import require_memory
 from .arguments import read_points
 
 
@@ -106,6 +108,29 @@ def drift_to_user(system: System, states: Tensor, drift: Tensor, ito: bool = Tru
     if not ito or system.reader.state_transform is None:
         return drift
     return drift + 0.5 * diffusion_root(system).square().sum(-1) * _stretch(system, states)[1]
+
+
+def drift_moments(system: System, states: Tensor, x: Tensor, inputs: Tensor) -> tuple[Tensor, Tensor]:
+    """The drift's mean and standard deviation at the user's ``... x D`` states, given their standard arguments."""
+    variance = drift_variance(system.drift, system.response, x, inputs, system.effect_error)
+    return (
+        drift_to_user(system, states, system.drift.mean(x, inputs)),
+        drift_to_user(system, states, variance.clamp_min(1e-300).sqrt(), ito=False),
+    )
+
+
+def joint_covariance(system: System, x: Tensor, inputs: Tensor) -> Tensor:
+    """The standardised drift's covariance (``... x nD x nD``) at standard arguments (``S x ... x n x 1``)."""
+    batch, count = x.shape[1:-2], x.size(-2)
+    size = count * system.reader.state_dim
+    require_memory(
+        8 * 6 * batch.numel() * size**2,
+        f"The drift's joint distribution at {count:,} states",
+        "Ask for fewer at once, or use predict_drift and sample_drift.",
+    )
+    sets = zip(*(part.reshape(len(part), batch.numel(), count).unbind(1) for part in (x, inputs)), strict=True)
+    blocks = [drift_covariance(system.drift, system.response, own, known, system.effect_error) for own, known in sets]
+    return torch.stack(blocks).reshape(*batch, size, size)
 
 
 def diffusion_at(system: System, states: Tensor) -> Tensor:

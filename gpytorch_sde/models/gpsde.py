@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import os
 from typing import Any
 
@@ -21,8 +22,8 @@ from ..drift.strategies import inducing_points
 from ..likelihoods.observations import ObservationModel
 from ..marginals.base import Marginal, StatePosterior
 from ..marginals.system import EFFECT_DIFFUSION, System
-from . import storage
-from .diffusion import Diffusion, as_diffusion
+from . import checkpoint, start, steps, storage
+from .diffusion import DEFAULT_DIFFUSION, Diffusion, as_diffusion
 from .extensions import Extensions, check_count, read_periods
 from .form import Candidates, Form
 from .initial import InitialState
@@ -34,11 +35,11 @@ from .parts import (
     emission_size,
     leave_inference_mode,
     linear_emission,
+    statistics_held,
 )
 from .predictor import Predictor
+from .rollback import restored_on_failure
 from .summary import summarize
-
-_DEFAULT_DIFFUSION = 0.3
 
 
 class LatentPaths(Distribution):
@@ -98,6 +99,7 @@ class GPSDE(Predictor):
     """
 
     response: Tensor
+    _has_trained = False
 
     @torch.inference_mode(False)
     def __init__(
@@ -147,13 +149,13 @@ class GPSDE(Predictor):
         dtype = torch.promote_types(points.dtype, next(marginal.parameters(), points).dtype)
         channels = marginal.obs_dim or getattr(likelihood, "num_tasks", dim)
         if emission is None:
-            start = torch.eye(dim).repeat(channels, 1)[:channels]
-            emission = torch.nn.Identity() if channels == dim else linear_emission(start, learn=True)
+            matrix = torch.eye(dim).repeat(channels, 1)[:channels]
+            emission = torch.nn.Identity() if channels == dim else linear_emission(matrix, learn=True)
 
         self.drift, self.marginal, self.likelihood = drift, marginal, likelihood
         self.emission, self.interpolation = as_emission(emission, dim), interpolation
-        start = as_diffusion([_DEFAULT_DIFFUSION] * dim if diffusion is None else diffusion, dim)
-        self.diffusion_module = Diffusion(start, dim, learn=learn_diffusion or diffusion is None)
+        root = as_diffusion([DEFAULT_DIFFUSION] * dim if diffusion is None else diffusion, dim)
+        self.diffusion_module = Diffusion(root, dim, learn=learn_diffusion or diffusion is None)
         self.initial_module = InitialState(dim, initial_distribution is None, record_effects)
         # A root of the covariance that the states' uncertainty adds to the drift's weights.
         self.register_buffer("response", torch.zeros(0, 0, 0))
@@ -179,6 +181,7 @@ class GPSDE(Predictor):
         self.fitted_to: str | None = None  # a digest of the records and the parameters at which a fit converged
         self.form: Form | None = None
         self.candidates = Candidates()
+        self.register_load_state_dict_post_hook(checkpoint.finish_loading)
 
     def system(self) -> System:
         """The model's parts at their present parameters, as a marginal, the objective and all predictions read them."""
@@ -222,12 +225,36 @@ class GPSDE(Predictor):
         )
 
     def forward(self, batch: Batch) -> LatentPaths:
-        """Infer the states of a batch from :func:`~gpytorch_sde.collate`, for the objective."""
+        """Infer the states of a batch from :func:`~gpytorch_sde.collate`, for the objective.
+
+        The first batch that a hand-built model is trained on gives it its units and its start.
+        """
         wanted = torch.is_grad_enabled()
         with torch.inference_mode(False), torch.set_grad_enabled(wanted):
-            system = self.system()
+            training = self.training and wanted
+            model = self if start.has_units(self) else self._started(batch, training)
+            if training and start.has_units(self):
+                steps.watch(self)
+            system = model.system()
             batch = system.read(batch)
-            return LatentPaths(batch, system, self.marginal(batch, system))
+            return LatentPaths(batch, system, model.marginal(batch, system))
+
+    def _started(self, batch: Batch, training: bool) -> GPSDE:
+        """The model after any start that is due. Outside training that is a copy, so that scoring changes nothing."""
+        if self._has_trained or (torch.is_grad_enabled() and not training):
+            return self
+        with torch.no_grad(), statistics_held(self):
+            system = self.system()
+        records, model = system.checked(batch), self
+        if training:
+            records = start.of_all_ranks(records)
+            start.warn_of_units(self, records)
+        if start.is_due(self, system, records, training):
+            model = self if training else copy.deepcopy(self)
+            with restored_on_failure([model]):
+                start.start(model, records)
+        self._has_trained = training
+        return model
 
     @property
     def diffusion(self) -> Tensor:
@@ -321,8 +348,19 @@ class GPSDE(Predictor):
     def __getstate__(self) -> dict[str, Any]:
         return without_caches(self)
 
+    def get_extra_state(self) -> Tensor:
+        """The part of the ``state_dict`` that holds the names, the kind of time, the interpolation and the jitter."""
+        return checkpoint.pack(self)
+
+    def set_extra_state(self, state: Tensor) -> None:
+        """Take back what :meth:`get_extra_state` returned."""
+        checkpoint.unpack(self, state)
+
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any, **kwargs: Any) -> None:
         for owner, name, key in ((self, "response", "response"), (self.extensions, "copies", "extensions.copies")):
             if (saved := state_dict.get(prefix + key)) is not None:
                 setattr(owner, name, self.response.new_empty(saved.shape))
+        if prefix + checkpoint.KEY not in state_dict:  # as in the first two releases
+            state_dict[prefix + checkpoint.KEY] = self.get_extra_state()
+            self._lacks_jitter = prefix + "scaling.user_drift" in state_dict
         super()._load_from_state_dict(state_dict, prefix, *args, **kwargs)

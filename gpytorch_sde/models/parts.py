@@ -21,6 +21,7 @@ from ..likelihoods.conditional import Conditional
 from ..likelihoods.gaussian import is_gaussian, noise_of
 from ..marginals.base import Marginal
 from ..marginals.smoothing import SmoothingMarginal
+from ..marginals.time_aware import TimeAwareMarginal
 from ..numerics.draws import global_seed
 
 
@@ -78,6 +79,8 @@ def drift_shape(drift: ApproximateGP) -> tuple[int, int]:
     if _is_plain(drift):  # A search builds dozens of these, and calling one takes longer than a step of its fit.
         return drift.num_tasks, inducing_points(drift).size(-1) - drift.num_tasks
     check_strategy(drift)
+    if inducing_points(drift).dtype == torch.float64:  # GPyTorch makes the other parameters float32.
+        drift.double()
     strategy, distribution = base_strategy(drift), variational_module(drift)
     if distribution is not None:
         fresh = type(distribution)(distribution.num_inducing_points, distribution.batch_shape)
@@ -163,6 +166,11 @@ def check_likelihood(likelihood: Likelihood, outputs: Tensor) -> None:
         raise ValueError(f"The likelihood maps {tuple(outputs.shape)} values to the shape {tuple(shape)}. {remedy}")
 
 
+def obeys_dynamics(marginal: Marginal) -> bool:
+    """Whether the marginal's paths come from passes of the smoother under the model's own dynamics."""
+    return isinstance(marginal, SmoothingMarginal) or (isinstance(marginal, TimeAwareMarginal) and marginal.refine)
+
+
 def check_marginal(marginal: Marginal, likelihood: Likelihood, state_dim: int, uses: dict[str, bool]) -> None:
     """Check that the marginal suits the drift, and takes what the model ``uses``."""
     if not isinstance(marginal, Marginal):
@@ -174,8 +182,8 @@ def check_marginal(marginal: Marginal, likelihood: Likelihood, state_dim: int, u
             f"The marginal has {marginal.state_dim} states, but the drift has {state_dim} outputs. With controls, "
             "tell GPDrift the number of states with num_tasks=."
         )
-    if not isinstance(marginal, SmoothingMarginal) and (refused := [name for name, used in uses.items() if used]):
+    if not obeys_dynamics(marginal) and (refused := [name for name, used in uses.items() if used]):
         raise ValueError(
             f"A {type(marginal).__name__} cannot take {' or '.join(refused)}: its paths neither jump nor hold "
-            "constants. Use a SmoothingMarginal."
+            "constants. Use a SmoothingMarginal, or a TimeAwareMarginal with refine=True."
         )

@@ -8,6 +8,7 @@ from functools import cached_property
 from typing import Any, NamedTuple
 
 import torch
+from gpytorch.distributions import MultitaskMultivariateNormal
 from torch import Tensor
 
 from ..data.columns import require_pandas
@@ -19,6 +20,7 @@ from ..marginals.system import System
 from ..numerics import stacks
 from ..numerics.draws import mirrored_normal
 from ..numerics.kalman import Smoothed
+from .gaussians import independent
 from .simulation import require_room_for_paths
 from .states import draw_chain
 
@@ -201,6 +203,17 @@ class Prediction:
             raise ValueError(f"q={levels.tolist()} is not strictly between 0 and 1. For 5%, give 0.05.")
         quantiles = torch.stack([self._law.quantile(level) for level in levels.reshape(-1).tolist()])
         return quantiles.reshape(*levels.shape, *self.mean.shape).to(self._dtype)
+
+    def confidence_region(self) -> tuple[Tensor, Tensor]:
+        """The mean less and plus two standard deviations, as in GPyTorch. For skewed values, use :meth:`quantile`."""
+        return self.mean - 2 * self.stddev, self.mean + 2 * self.stddev
+
+    def to_gaussian(self) -> MultitaskMultivariateNormal:
+        """Independent Gaussians with the values' means and variances (``T x P``), for ``gpytorch.metrics``.
+
+        So its ``log_prob`` scores each value on its own. Whole paths are in :attr:`samples`.
+        """
+        return independent(self.mean, self.variance)
 
     def _read(self, values: Any) -> Tensor:
         table = as_table(by_name(values, self._given_names, "values"), "values", allow_missing=True)

@@ -9,12 +9,12 @@ from typing import Any, overload
 
 import gpytorch
 import torch
+from gpytorch.distributions import MultitaskMultivariateNormal
 from torch import Tensor
-from torch.distributions import MultivariateNormal, Normal
+from torch.distributions import MultivariateNormal
 
 from ..data.series import TimeSeries, as_records
 from ..drift.gp_drift import without_caches
-from ..drift.samples import drift_variance
 from ..marginals.base import Marginal
 from ..marginals.system import System
 from ..numerics import stacks
@@ -22,6 +22,7 @@ from ..numerics.draws import seeded_generator
 from . import field, queries
 from .arguments import Plan, one_for_each
 from .filtering import Filtered, filter_records
+from .gaussians import PointwiseNormal, joint
 from .parts import leave_inference_mode
 from .prediction import Prediction
 from .states import StateReader
@@ -30,21 +31,29 @@ from .tracker import Tracker
 
 @contextmanager
 def predicting(model: Predictor) -> Iterator[System]:
-    """The model's system in evaluation mode, with its parameters held so that only arguments get gradients."""
+    """The model's system in evaluation mode, with its parameters held so that only arguments get gradients.
+
+    Detached tensors stand in for the parameters meanwhile, since ``torch.func`` forbids changing ``requires_grad``.
+    """
     wanted = torch.is_grad_enabled()
     with torch.inference_mode(False), torch.set_grad_enabled(wanted):
         leave_inference_mode(model)
         training = [module for module in model.modules() if module.training]
-        learned = [parameter for parameter in model.parameters() if parameter.requires_grad]
+        learned: list[tuple[dict[str, Any], str, Tensor]] = [
+            (module._parameters, name, parameter)
+            for module in model.modules()
+            for name, parameter in module._parameters.items()
+            if parameter is not None and parameter.requires_grad
+        ]
         try:
-            for parameter in learned:
-                parameter.requires_grad_(False)
+            for table, name, parameter in learned:
+                table[name] = parameter.detach()
             for module in training:
                 module.training = False
             yield model.system()
         finally:
-            for parameter in learned:
-                parameter.requires_grad_(True)
+            for table, name, parameter in learned:
+                table[name] = parameter
             for module in training:
                 module.training = True
             without_caches(model.drift)
@@ -249,7 +258,7 @@ class Predictor(gpytorch.models.GP):
 
     def predict_drift(
         self, states: Any, controls: Any = None, *, time: Any = None, elapsed: Any = None, effects: Any = None
-    ) -> Normal:
+    ) -> PointwiseNormal:
         """The posterior of the drift at ``... x D`` states, in the user's units of state per unit of time.
 
         Behind a transform this is the Itô drift of the states themselves.
@@ -258,15 +267,28 @@ class Predictor(gpytorch.models.GP):
         :param time: For a model with ``periods``, a time or one per state. By default the cycles are left out.
         :param elapsed: For a model that reads it, the time since a record's start. By default, the data's average.
         :param effects: For a model with ``K`` record effects, ``... x K``. By default zero, the typical record.
-        :return: A distribution whose ``mean``, ``variance`` and ``stddev`` are ``... x D``.
+        :return: A ``Normal`` for each state on its own, whose ``mean``, ``variance``, ``stddev`` and
+            ``confidence_region()`` are ``... x D``. To draw functions, use :meth:`drift_distribution`.
         """
         with predicting(self) as system:
             states = field.read_states(system, states)
             x, inputs = field.standard_arguments(system, states, field.Conditions(controls, time, elapsed, effects))
-            mean = field.drift_to_user(system, states, system.drift.mean(x, inputs))
-            variance = drift_variance(system.drift, system.response, x, inputs, system.effect_error)
-            stddev = field.drift_to_user(system, states, variance.clamp_min(1e-300).sqrt(), ito=False)
-            return Normal(mean.to(system.reader.dtype), stddev.to(system.reader.dtype), validate_args=False)
+            mean, stddev = (part.to(system.reader.dtype) for part in field.drift_moments(system, states, x, inputs))
+            return PointwiseNormal(mean, stddev, validate_args=False)
+
+    def drift_distribution(
+        self, states: Any, controls: Any = None, *, time: Any = None, elapsed: Any = None, effects: Any = None
+    ) -> MultitaskMultivariateNormal:
+        """The drift's joint posterior at ``... x n x D`` states, in the user's units, as a GPyTorch model gives it.
+
+        Its draws are functions. It has the moments and the arguments of :meth:`predict_drift`, which needs no
+        ``nD x nD`` matrix.
+        """
+        with predicting(self) as system:
+            states = torch.atleast_2d(field.read_states(system, states))
+            x, inputs = field.standard_arguments(system, states, field.Conditions(controls, time, elapsed, effects))
+            mean, stddev = field.drift_moments(system, states, x, inputs)
+            return joint(mean.to(system.reader.dtype), stddev, field.joint_covariance(system, x, inputs))
 
     def predict_diffusion(self, states: Any) -> Tensor:
         """``G(x)`` (``... x D x D``) at ``... x D`` states, in the coordinates of :meth:`predict_drift`.

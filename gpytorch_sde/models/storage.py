@@ -12,14 +12,14 @@ from pathlib import Path
 from typing import Any
 
 import torch
-from gpytorch.priors import Prior
 from torch import Tensor, nn
 
 from ..data.periods import Period
 from ..data.scaling import Scaling
 from ..drift.gp_drift import without_caches
-from ..drift.strategies import inducing_points
+from ..drift.strategies import chosen_jitter, inducing_points, jittered
 from ..marginals.smoothing import SmoothingMarginal
+from . import checkpoint
 from .architecture import build, describe, obstacle
 from .extensions import Extensions
 from .form import Candidate, Candidates, form_from
@@ -28,9 +28,15 @@ from .rollback import restored_on_failure
 
 Model = Any  # a GPSDE, whose methods call this module
 
-_FORMAT, _VERSION = "gpytorch_sde.GPSDE", 2
+_FORMAT, _VERSION = "gpytorch_sde.GPSDE", 3
 _PARTS = ("drift", "marginal", "likelihood", "emission", "diffusion_module")
-_FIXED = ("initial_module", "scaling", "extensions", "response")  # which the sizes and the extensions decide
+_FIXED = (
+    "initial_module",
+    "scaling",
+    "extensions",
+    "response",
+    checkpoint.KEY,
+)  # which the sizes and the extensions decide
 _SIZES = ("state_dim", "control_dim", "obs_dim")
 _SETTINGS = (
     "interpolation",
@@ -56,6 +62,11 @@ def _plain(value: Any) -> Any:
     return value.tolist() if hasattr(value, "tolist") else value
 
 
+def _tensors(model: Model, keep_vars: bool = False) -> dict[str, Any]:
+    """The ``state_dict`` without the entry whose contents a file holds as plain values."""
+    return {name: value for name, value in model.state_dict(keep_vars=keep_vars).items() if name != checkpoint.KEY}
+
+
 def _contents(model: Model) -> dict[str, Any]:
     parts = {name: getattr(model, name) for name in _PARTS}
     own = {name: reason for name, part in parts.items() if (reason := obstacle(part, name))}
@@ -73,13 +84,11 @@ def _contents(model: Model) -> dict[str, Any]:
             "extensions": model.extensions.arguments(),
             "form": None if model.form is None else asdict(model.form),
             "candidates": [asdict(candidate) for candidate in model.candidates],
-            "jitter": {
-                name: part._jitter_val for name, part in model.drift.named_modules() if hasattr(part, "_jitter_val")
-            },
+            "jitter": {name: chosen_jitter(strategy) for name, strategy in jittered(model.drift).items()},
             "layout": {name: describe(part, name) for name, part in parts.items()},
             "own": own,
             "frozen": [name for name, value in model.named_parameters() if not value.requires_grad],
-            "state": model.state_dict(),
+            "state": _tensors(model),
         }
     )
 
@@ -127,7 +136,7 @@ def _read(path: str | os.PathLike[str]) -> dict[str, Any]:
         raise ValueError(foreign) from error
     if not isinstance(contents, dict) or contents.get("format") != _FORMAT:
         raise ValueError(foreign)
-    if contents.get("version") not in (1, _VERSION):
+    if contents.get("version") not in range(1, _VERSION + 1):
         raise ValueError(
             f"{label} has format version {contents.get('version')}, and this gpytorch_sde reads versions up "
             f"to {_VERSION}. Upgrade gpytorch_sde."
@@ -142,6 +151,14 @@ def _from_format_1(contents: dict[str, Any]) -> dict[str, Any]:
     contents["settings"] |= {"impulse_names": None, "fitted_to": None}
     extensions = {"control_dim": contents["sizes"]["control_dim"], "periods": []}
     return {**contents, "extensions": extensions, "form": None, "candidates": [], "jitter": {}}
+
+
+def _from_format_2(contents: dict[str, Any]) -> dict[str, Any]:
+    """The same model in format 3, which only adds parts that such a model does not use."""
+    for entry in contents["layout"]["marginal"].values():
+        if entry["kind"] == "time_aware_marginal":
+            entry["options"]["refine"] = False
+    return contents
 
 
 def _shapes(state: dict[str, Any], prefix: str) -> dict[str, Any]:
@@ -214,7 +231,7 @@ def _fill(model: Model, contents: dict[str, Any]) -> None:
     _extend(model, contents)
     without_caches(model)
     model.to(_DTYPES[contents["dtype"]])
-    state, own = contents["state"], model.state_dict(keep_vars=True)
+    state, own = contents["state"], _tensors(model, keep_vars=True)
     for name in {**state, **own}:
         if name not in state or name not in own or _resized(own[name], state[name]):
             raise ValueError(
@@ -222,10 +239,7 @@ def _fill(model: Model, contents: dict[str, Any]) -> None:
                 "instance that is built like the model that was saved."
             )
     _adopt(model, state)
-    model.load_state_dict(state)
-    for module in model.modules():
-        if isinstance(module, Prior):  # only its own load_state_dict reaches a transformed prior's base
-            module.load_state_dict(module.state_dict())
+    model.load_state_dict({**state, checkpoint.KEY: model.get_extra_state()})
     for name, parameter in model.named_parameters():
         parameter.requires_grad_(name not in contents["frozen"])
     for name in _SETTINGS:
@@ -247,7 +261,8 @@ def load(cls: type[Model], path: str | os.PathLike[str], into: Model | None) -> 
         raise TypeError(f"into is a {type(into).__name__}. Give a {cls.__name__} that holds your modules.")
     contents = _read(path)
     try:
-        contents = _from_format_1(contents) if contents["version"] == 1 else contents
+        for migrate in (_from_format_1, _from_format_2)[contents["version"] - 1 :]:
+            contents = migrate(contents)
         if into is None and contents["own"]:
             raise ValueError(
                 f"The model in {str(path)!r} cannot be built from the file alone: "

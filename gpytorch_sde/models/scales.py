@@ -5,7 +5,9 @@ They work in the user's units, while GPyTorch's defaults and its jitter suit sta
 
 from __future__ import annotations
 
-from typing import Any
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import TYPE_CHECKING, Any
 
 import torch
 from gpytorch import kernels, variational
@@ -16,18 +18,15 @@ from torch import Tensor
 from ..data.batch import Rows
 from ..drift.features import is_scaled_rbf
 from ..drift.gp_drift import GPDrift, default_lengthscale, without_caches
-from ..drift.strategies import base_strategy, inducing_points
+from ..drift.strategies import base_strategy, chosen_jitter, inducing_points, jittered
 from ..likelihoods.gaussian import is_gaussian
-from ..marginals.bound import dynamics_kl
-from ..marginals.gauss_markov import GaussMarkov
-from ..marginals.sites import nodes_of
-from ..models.gpsde import GPSDE
+from ..numerics.constraints import has_transform, is_scale, shift_parameter
 from ..numerics.failures import may_fail
-from .build import NOISE_FLOOR
-from .ranks import Share
-from .rprop import is_scale, shift_parameter
+from .units import NOISE_FLOOR
 
-_ITERATIONS = 30
+if TYPE_CHECKING:
+    from .gpsde import GPSDE
+
 _FAR_OFF = 100.0  # a ratio of variances
 _JITTER = 1e-8  # relative to the prior variance
 _DEFAULT_NOISE_FLOOR = 1e-4  # GPyTorch's
@@ -75,7 +74,7 @@ def _start_lengthscales(drift: torch.nn.Module) -> None:
 
 def _on_a_log_scale(kernel: kernels.ScaleKernel) -> bool:
     """Whether the lengthscales are as in ``GPDrift``'s own kernel, where a raw value of zero is no default."""
-    return kernel.base_kernel.raw_lengthscale_constraint._transform is torch.exp
+    return has_transform(kernel.base_kernel.raw_lengthscale_constraint, torch.exp)
 
 
 def _amplitudes(kernel: torch.nn.Module) -> list[tuple[kernels.Kernel, str]]:
@@ -111,19 +110,22 @@ def _start_amplitudes(model: GPSDE, target: Tensor) -> None:
         )
 
 
-def _scale_jitter(model: GPSDE, target: Tensor) -> None:
+@torch.no_grad()
+def scale_jitter(model: GPSDE) -> None:
     """GPyTorch's jitter is absolute. Make it small beside the prior variance, unless the user chose it."""
     drift = model.drift
     variance = drift.forward(inducing_points(drift)).lazy_covariance_matrix.diagonal(dim1=-2, dim2=-1).mean(-1)
-    for strategy in drift.modules():
-        if getattr(strategy, "_jitter_val", 0.0) is None:
-            mixing = isinstance(strategy, variational.LMCVariationalStrategy)
-            strategy.jitter_val = _JITTER * float((target if mixing else variance).min())
+    for strategy in jittered(drift).values():
+        if chosen_jitter(strategy) is None:
+            strategy.jitter_val = _JITTER * float(variance.min())
 
 
 @torch.no_grad()
-def scale_drift(model: GPSDE, rates: Tensor) -> None:
-    """Start a user's drift at the scale of ``rates``, the standardised ``n x D`` velocities of the states."""
+def scale_drift(model: GPSDE, rates: Tensor, keep_chosen: bool = False) -> None:
+    """Start a user's drift at the scale of ``rates``, the standardised ``n x D`` velocities of the states.
+
+    :param keep_chosen: Keep an amplitude that the user set, even if it is far from that scale.
+    """
     drift, target = model.drift, (rates * model.scaling.drift_unit).square().mean(0).clamp_min(1e-300)
     if not (isinstance(drift, GPDrift) and is_scaled_rbf(drift.covar_module) and _on_a_log_scale(drift.covar_module)):
         _start_lengthscales(drift)
@@ -133,8 +135,9 @@ def scale_drift(model: GPSDE, rates: Tensor) -> None:
                 not parameter.requires_grad or mean(inducing_points(drift)).square().mean() < _FAR_OFF * target.mean()
             )
     before = drift.forward(inducing_points(drift)).lazy_covariance_matrix.diagonal(dim1=-2, dim2=-1).mean(-1)
-    _start_amplitudes(model, target)
-    _scale_jitter(model, target)
+    if not keep_chosen or amplitude_is_default(model):
+        _start_amplitudes(model, target)
+    scale_jitter(model)
     after = drift.forward(inducing_points(drift)).lazy_covariance_matrix.diagonal(dim1=-2, dim2=-1).mean(-1)
     if isinstance(strategy := base_strategy(drift), variational.UnwhitenedVariationalStrategy) and not torch.equal(
         before, after
@@ -217,36 +220,26 @@ def _search_scale(model: GPSDE, parameters: list[tuple[Tensor, object]], varianc
         best[1].copy_(best[2])
 
 
-def start_posterior(model: GPSDE, share: Share, paths: list[GaussMarkov]) -> None:
-    """Fit the variational parameters of a strategy that is not understood to the paths, by L-BFGS.
+def amplitude_is_default(model: GPSDE) -> bool:
+    """Whether the kernel has an amplitude, and every one is learned and was never set."""
+    amplitudes = _amplitudes(getattr(model.drift, "covar_module", model.drift))
+    return bool(amplitudes) and all(_is_open(kernel, name).all() for kernel, name in amplitudes)
 
-    Under a q(u) that is still the prior, the quickest way to raise the bound is to switch the GP off.
-    """
-    parameters = [parameter for parameter in model.drift.variational_parameters() if parameter.requires_grad]
-    if not parameters or model.system().drift.distribution is not None:
-        return
 
-    def with_gradient(value: Tensor) -> list[Tensor]:
-        return [value.detach(), *torch.autograd.grad(value, parameters, retain_graph=True, materialize_grads=True)]
+def noise_is_default(likelihood: torch.nn.Module) -> bool:
+    """Whether every raw parameter of a likelihood's noise is learned and was never set."""
+    raw = [parameter for name, parameter in likelihood.named_parameters() if name.endswith(("noise", "noises"))]
+    return bool(raw) and all(parameter.requires_grad and not parameter.any() for parameter in raw)
 
-    def cost() -> Tensor:
-        system = model.system()
 
-        def dynamics(path: GaussMarkov) -> list[Tensor]:
-            nodes = nodes_of(system, path)
-            return with_gradient(dynamics_kl(system, nodes, system.precision, nodes.prior(system))[0].sum())
-
-        parts = zip(share.total(dynamics, paths), with_gradient(system.drift.kl_divergence()), strict=True)
-        value, *gradients = (first + second for first, second in parts)
-        if not value.isfinite():
-            raise torch.linalg.LinAlgError("The bound is not finite.")
-        for parameter, gradient in zip(parameters, gradients, strict=True):
-            parameter.grad = gradient.contiguous()
-        return value
-
-    values = [parameter.detach().clone() for parameter in parameters]
-    with may_fail("the first fit of the variational parameters"):
-        torch.optim.LBFGS(parameters, max_iter=_ITERATIONS, line_search_fn="strong_wolfe").step(cost)
-        values = [parameter.detach() for parameter in parameters]
-    for parameter, value in zip(parameters, values, strict=True):
-        parameter.data.copy_(value)
+@contextmanager
+def follow_inducing_points(drift: Any) -> Iterator[None]:
+    """While the inducing points are moved, let lengthscales that ``GPDrift`` took from the old ones go with them."""
+    kernel: Any = getattr(drift, "covar_module", None)
+    default, follows = default_lengthscale(inducing_points(drift)), False
+    if is_scaled_rbf(kernel) and kernel.base_kernel.raw_lengthscale.requires_grad:
+        own = kernel.base_kernel.lengthscale
+        follows = own.size(-1) == default.size(-1) and torch.allclose(own, default, rtol=1e-4)
+    yield
+    if follows:
+        kernel.base_kernel.lengthscale = default_lengthscale(inducing_points(drift))

@@ -4,14 +4,25 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from functools import cached_property
+from typing import TYPE_CHECKING, Any
 
 import torch
+from gpytorch.likelihoods import Likelihood
 from torch import Tensor
 
 from ..data.batch import collate
 from ..data.series import TimeSeries
 from ..data.transforms import Transform
+from ..drift.inducing import spread
+from ..drift.strategies import inducing_points
+from ..likelihoods.conditional import is_location_family
+from ..likelihoods.gaussian import is_gaussian
 from ..likelihoods.surrogates import running_median
+
+if TYPE_CHECKING:
+    from .gpsde import GPSDE
+
+NOISE_FLOOR = 1e-8  # of a channel's variance
 
 _SPIKE = 8.0  # robust standard deviations of the change from one value to the next
 _STUCK = 1e-6  # the unit of a channel that never changes, relative to its value
@@ -126,3 +137,41 @@ class Survey:
     def elapsed_units(self) -> tuple[Tensor, Tensor]:
         offsets = self.times.new_tensor([record.start - record.origin for record in self.records])
         return moments((self.times + offsets[self.record])[:, None])
+
+
+def adds_noise(likelihood: Likelihood | None, values: Tensor) -> bool:
+    """Whether the likelihood adds noise to the emission. One for counts, say, takes a log rate instead."""
+    if likelihood is None or is_gaussian(likelihood):
+        return True
+    rows = values.where(~values.isnan(), values.nanmedian(0).values.nan_to_num())
+    return is_location_family(likelihood, rows[:: 1 + len(rows) // 8])
+
+
+def set_input_units(model: GPSDE, survey: Survey) -> None:
+    """The units of time, controls, impulses and elapsed time."""
+    scaling, layout = model.scaling, model.extensions.layout
+    scaling.time.set(0.0, survey.time_unit)
+    if model.control_dim:
+        scaling.controls.set(*survey.control_units)
+    if layout.impulse_scale is not None:
+        layout.impulse_scale.copy_(survey.impulse_scale)
+    if layout.elapsed is not None:
+        layout.elapsed.set(*survey.elapsed_units)
+
+
+def set_state_units(model: GPSDE, users_drift: Any) -> None:
+    """Units in which the states are of about unit size, as far as the given parts and the values' units tell."""
+    scaling = model.scaling
+    if users_drift is not None:
+        points = inducing_points(users_drift).detach().flatten(0, -2)[:, : model.state_dim]
+        scaling.states.set(points.mean(0), spread(points))
+    if type(model.emission) is torch.nn.Identity:
+        scaling.states.set(scaling.values.shift, scaling.values.scale)
+    elif scaling.user_emission and (observations := model.system().observations).linear:
+        matrix, offset = observations.affine()
+        matrix = matrix[:, : model.state_dim]
+        gain = matrix.norm(dim=0)
+        seen = gain > 0
+        scale = 1 / gain.where(seen, 1.0 if users_drift is not None else gain[seen].log().mean().exp())
+        shift = -scale * (torch.linalg.pinv(matrix * scale) @ offset[:, 0])
+        scaling.states.set(scaling.states.to_user(shift), scaling.states.scale * scale)
