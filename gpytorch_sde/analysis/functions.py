@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any, Literal
+from functools import partial
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 import torch
@@ -22,8 +23,24 @@ from .arguments import check_model, check_one_setting
 class DriftFunction:
     """One fixed drift in the user's units, from :func:`~gpytorch_sde.sample_drift`. Call ``f(states, controls)``."""
 
-    def __init__(self, system: System, standardised: Callable[[Tensor, Tensor], Tensor], ito: bool = True) -> None:
-        self._system, self._standardised, self._ito = system, standardised, ito
+    def __init__(
+        self,
+        system: System | GPSDE | None = None,
+        standardised: Callable[[Tensor, Tensor], Tensor] | None = None,
+        ito: bool = True,
+        *,
+        frozen: GPSDE | None = None,
+    ) -> None:
+        """:param system: The model, or its ``system()``. ``frozen`` is another name for a model.
+        :param standardised: The drift in standardised units, of states and controls. With a model they have their own
+            dimension last, and with a system first.
+        """
+        source = frozen if system is None else system
+        if source is None or standardised is None:
+            raise TypeError("A DriftFunction needs a model and a function. sample_drift(model) builds them.")
+        if isinstance(source, GPSDE):
+            source, standardised = _frozen_system(source), partial(_with_dimensions_last, standardised)
+        self._system, self._standardised, self._ito = source, standardised, ito
 
     def __call__(
         self, states: Any, controls: Any = None, *, time: Any = None, elapsed: Any = None, effects: Any = None
@@ -37,6 +54,11 @@ class DriftFunction:
         arguments = standard_arguments(self._system, points, Conditions(controls, time, elapsed, effects))
         drift = drift_to_user(self._system, points, self._standardised(*arguments), self._ito)
         return drift.to(states) if isinstance(states, Tensor) and states.is_floating_point() else drift
+
+
+def _with_dimensions_last(function: Callable[[Tensor, Tensor], Tensor], states: Tensor, inputs: Tensor) -> Tensor:
+    """Call a function of ``1 x ... x D`` states and ``... x U`` controls on ``D x ... x 1`` and ``U x ... x 1``."""
+    return function(states.transpose(0, -1), inputs.transpose(0, -1)[0]).transpose(0, -1)
 
 
 def _frozen_system(model: GPSDE) -> System:
@@ -70,18 +92,32 @@ def sample_drift(model: GPSDE, num_samples: int = 1, seed: int | None = None) ->
         return [DriftFunction(system, function_draws(system, 1, generator)) for _ in range(num_samples)]
 
 
+class _Equation(NamedTuple):
+    drift: Callable[..., Tensor]
+    diffusion: Tensor
+    controls: Any
+    sde_type: str
+
+
 class TorchSDE(torch.nn.Module):
     """An SDE in torchsde's form, as :func:`~gpytorch_sde.as_torchsde` returns it."""
 
-    def __init__(
-        self, system: System, drift: Callable[..., Tensor], diffusion: Tensor, controls: Any, sde_type: str
-    ) -> None:
+    def __init__(self, *arguments: Any, system: System | None = None, **named: Any) -> None:
+        """Takes ``drift``, ``diffusion``, ``controls`` and ``sde_type``, after a model's ``system()`` or none.
+
+        Without a system, the drift is a function of the states and the controls alone, and the noise is additive.
+        """
         super().__init__()
-        self.drift, self.diffusion, self.controls, self.sde_type = drift, diffusion, controls, sde_type
-        self._system, self.noise_type = system, "additive" if system.reader.state_transform is None else "general"
+        if arguments and isinstance(arguments[0], System):
+            system, arguments = arguments[0], arguments[1:]
+        self.drift, self.diffusion, self.controls, self.sde_type = _Equation(*arguments, **named)
+        self._system = system
+        self.noise_type = "additive" if system is None or system.reader.state_transform is None else "general"
 
     def f(self, t: Tensor, y: Tensor) -> Tensor:
         """The drift (``B x D``) at the ``D`` states of ``B`` paths."""
+        if self._system is None:
+            return self.drift(y, self.controls(t) if callable(self.controls) else self.controls)
         layout, clock = self._system.reader.layout, {}
         if layout.periods:
             clock["time"] = np.datetime64(round(float(t) * 1e6), "us") if self._system.reader.clock_time else t
@@ -91,7 +127,7 @@ class TorchSDE(torch.nn.Module):
 
     def g(self, t: Tensor, y: Tensor) -> Tensor:
         """The diffusion (``B x D x D``)."""
-        if self.noise_type == "additive":
+        if self._system is None or self.noise_type == "additive":
             return self.diffusion.to(y).expand(len(y), -1, -1)
         return diffusion_at(self._system, y.double()).to(y)
 

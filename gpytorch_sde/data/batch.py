@@ -13,8 +13,9 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from .controls import ControlPath
+from .controls import ControlPath, Interpolation
 from .inputs import Inputs
+from .scaling import Scaling
 from .series import TimeSeries, as_records
 from .tables import observed_rows
 from .timeline import Timeline, end_to_end
@@ -95,6 +96,33 @@ class Batch:
             return rows.select(index)
         regressors = self.inputs.regressors(self.rows.times[index], self.rows.record[index])
         return rows.select(index)._replace(regressors=regressors)
+
+    def starting_earlier(self, lead: float) -> Batch:
+        """The batch with each record's start moved back by ``lead``. It must have no controls."""
+        if self.control_path is not None:
+            raise ValueError("A batch with controls cannot start earlier than they do. Give earlier controls instead.")
+        return replace(self, rows=Timeline(self.rows.times + lead, self.rows.record), span=self.span + lead)
+
+    def standardize(self, scaling: Scaling, interpolation: Interpolation, dtype: torch.dtype) -> Batch:
+        """The batch in the units of ``model.scaling``, with values of the given type, for a marginal to read.
+
+        A model's transform and other parts do not enter. ``model(batch).batch`` has them too.
+        """
+        unit, scale = scaling.time_unit, scaling.values.scale
+        noise, path = self.noise, self.control_path
+        if noise is not None:
+            noise = (noise / (scale.square() if noise.dim() == 2 else scale.outer(scale))).to(dtype)
+        if path is not None:
+            samples = Timeline(path.samples.times / unit, path.samples.record)
+            path = ControlPath(samples, scaling.controls.to_standard(path.values), interpolation)
+        return replace(
+            self,
+            rows=Timeline(self.rows.times / unit, self.rows.record),
+            values=scaling.values.to_standard(self.values).to(dtype),
+            noise=noise,
+            span=self.span / unit,
+            control_path=path,
+        )
 
     def to(self, device: torch.device | str, non_blocking: bool = False) -> Batch:
         """The same batch on another device. It stays float64, and the model converts what it needs."""
