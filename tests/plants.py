@@ -36,7 +36,7 @@ class Schedule:
 class Plant:
     """``dx = (A x + B u(t - delay)) dt + G dW`` from ``N(0, I)`` at time zero.
 
-    The values are ``C x + F u(t - delay)`` plus noise. An impulse moves the state by ``impulse_gain`` times its
+    The values are ``C x + F u(t)`` plus noise. An impulse moves the state by ``impulse_gain`` times its
     amount, just after any observation at its time.
     """
 
@@ -54,7 +54,10 @@ class Plant:
     def offset(self, schedule, time):
         if self.feedthrough is None:
             return np.zeros(len(self.emission))
-        return np.array(self.feedthrough) @ self._acting(schedule, time)
+        return (
+            np.array(self.feedthrough)
+            @ schedule.controls[max(np.searchsorted(schedule.control_times, time, "right") - 1, 0)]
+        )
 
     def transition(self, schedule, begin, end):
         """The flow, the shift and the noise covariance from one time to a later one."""

@@ -16,7 +16,7 @@ from gpytorch_sde.fitting.choice import Contest
 from gpytorch_sde.fitting.options import Given
 from gpytorch_sde.fitting.problem import Problem
 from gpytorch_sde.fitting.progress import Progress
-from gpytorch_sde.models.form import Component, Form
+from gpytorch_sde.parts.form import Component, Form
 
 
 def test_auto_finds_a_hidden_velocity_and_tells_why():

@@ -125,7 +125,7 @@ def mixed_model(declared, in_the_drift):
     if in_the_drift:
         weights, plant = [[-0.8, 1.2, 0]], Plant([[-0.8, 1.2], [0, 0]], np.diag([0.3, 0]), [[1, 0]], 0.04)
     model = affine_model(weights, 0.3, 0.04, declared, record_effects=1, **STANDARD)
-    model.extensions.levels.weights.data.fill_(plant.emission[0, 1])
+    model.extensions.record_effects.gain.weights.data.fill_(plant.emission[0, 1])
     return model, plant
 
 

@@ -12,7 +12,7 @@ from scipy.stats import norm
 from gpytorch_sde import GPDrift, TimeSeries
 from gpytorch_sde.drift.samples import DriftSamples
 from gpytorch_sde.models import DivergenceWarning
-from gpytorch_sde.models.integrator import Scheme
+from gpytorch_sde.prediction.integrator import Scheme
 
 SERIES = TimeSeries(TIMES, VALUES)
 

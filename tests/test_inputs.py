@@ -111,7 +111,7 @@ def test_the_bound_is_the_evidence_and_has_its_gradient_in_the_gains():
         return plant.kalman(SCHEDULE, TIMES, VALUES)[2].sum()
 
     model = PLANT.model(False)
-    gains = {"impulse_gain": model.extensions.impulse_gain, "feedthrough": model.extensions.offsets}
+    gains = {"impulse_gain": model.extensions.impulses.gain, "feedthrough": model.extensions.feedthrough.gain}
     for gain in gains.values():
         gain.requires_grad_().learned.fill_(True)
     value = bound(model, [RECORD])
@@ -190,7 +190,7 @@ def test_periods_follow_the_calendar(period, dates, phases):
     dates, angles = pd.DatetimeIndex(dates, tz="Europe/Berlin"), 2 * np.pi * np.array(phases)
     expected, series = np.sin(angles) + 2 * np.cos(angles), TimeSeries(dates[:1], [2.0])
     in_the_output = affine_model([[-1, 0]], 1e-3, 0.01, periods=period, initial_distribution=normal([0], [[1e-6]]))
-    in_the_output.extensions.offsets.weights.data.copy_(torch.tensor([[1.0, 2.0]]))
+    in_the_output.extensions.cycles.gain.weights.data.copy_(torch.tensor([[1.0, 2.0]]))
     assert_allclose(in_the_output.forecast(series, dates, num_samples=2).mean[:, 0], expected, atol=1e-6)
     assert_allclose(in_the_output.filter(TimeSeries(dates, expected)).mean[:, 0], expected, atol=1e-6)
     in_the_drift = affine_model([[0, 1, 2, 0]], 1.0, 0.01, periods=period)

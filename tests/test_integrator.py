@@ -7,8 +7,8 @@ from known_models import double_well, known_model
 from scipy.linalg import expm
 from torch.testing import assert_close
 
-from gpytorch_sde.models.integrator import Integrator, Scheme
 from gpytorch_sde.numerics.quadrature import gauss_hermite
+from gpytorch_sde.prediction.integrator import Integrator, Scheme
 
 DIFFUSION = 0.6
 

@@ -1,6 +1,7 @@
 """The package's surface and layering, and the snippets in its documentation."""
 
 import ast
+import graphlib
 import re
 import subprocess
 import sys
@@ -13,7 +14,21 @@ from matplotlib import pyplot
 import gpytorch_sde
 
 ROOT = Path(__file__).parents[1]
-LAYERS = ["numerics", "data", "drift", "likelihoods", "marginals", "models", "mlls", "fitting", "analysis", "plotting"]
+LAYERS = [
+    "numerics",
+    "data",
+    "drift",
+    "likelihoods",
+    "parts",
+    "marginals",
+    "prediction",
+    "io",
+    "models",
+    "mlls",
+    "fitting",
+    "analysis",
+    "plotting",
+]
 SNIPPET = re.compile(r"^```python\n(.*?)^```", re.S | re.M)
 PAGES = [
     page for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))] if SNIPPET.search(page.read_text("utf-8"))
@@ -37,6 +52,16 @@ def test_imports_run_one_way():
     ]
     assert found
     assert [pair for pair in found if LAYERS.index(pair[0]) < LAYERS.index(pair[1])] == []
+
+
+def test_no_modules_of_the_data_package_import_each_other_in_a_circle():
+    imports = {
+        path.stem: {
+            node.module for node in ast.walk(ast.parse(path.read_text("utf-8"))) if getattr(node, "level", 0) == 1
+        }
+        for path in Path(gpytorch_sde.data.__file__).parent.glob("*.py")
+    }
+    assert "series" in graphlib.TopologicalSorter(imports).static_order()
 
 
 def test_a_fit_needs_no_optional_package():

@@ -18,7 +18,7 @@ from gpytorch_sde.drift import AffineMean
 from gpytorch_sde.drift.strategies import inducing_points
 from gpytorch_sde.marginals import Marginal, StateMoments, StatePosterior
 from gpytorch_sde.marginals.base import Quadrature
-from gpytorch_sde.models.simulation import drift_draws
+from gpytorch_sde.prediction.simulation import drift_draws
 
 DIFFUSION = torch.tensor([[0.5, 0.0], [0.3, 0.4]], dtype=torch.float64)
 TIMES = torch.tensor([0.0, 0.4, 0.5, 1.2], dtype=torch.float64)

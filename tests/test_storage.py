@@ -33,7 +33,7 @@ from torch.testing import assert_close
 
 from gpytorch_sde import GPSDE, GPDrift, SmoothingMarginal, TimeAwareMarginal, TimeSeries
 from gpytorch_sde.likelihoods import PoissonLikelihood
-from gpytorch_sde.models.form import Candidate, Candidates, Component, Form
+from gpytorch_sde.parts.form import Candidate, Candidates, Component, Form
 
 FIXTURES = Path(__file__).parent / "fixtures"
 BINARY = TimeSeries([0.0, 0.3, 0.5], [[0, 1], [1, 1], [1, 0]])
@@ -370,7 +370,7 @@ def test_each_extension_loads_alone_and_into_a_blank_model(name, path):
     if name == "transform":
         model.extensions.transform.place(series.values)
     if name == "elapsed_time":
-        model.extensions.layout.elapsed.set(torch.tensor([0.4]), torch.tensor([3.0]))
+        model.extensions.elapsed_time.units.set(torch.tensor([0.4]), torch.tensor([3.0]))
     model.save(path)
     loaded = GPSDE.load(path)
     assert_same_model(loaded, model, series)

@@ -11,8 +11,8 @@ from ..data.tables import read_numbers
 from ..drift.inducing import spread
 from ..drift.strategies import inducing_points
 from ..marginals.system import System
-from ..models.field import Conditions, standard_conditions
 from ..models.gpsde import GPSDE
+from ..prediction.field import Conditions, standard_conditions
 
 _MARGIN = 0.1  # of the inducing points' range, which ends a little short of the data's
 
@@ -32,10 +32,10 @@ def check_one_setting(system: System, conditions: Conditions) -> None:
     (controls, *clock), effects = standard_conditions(system, conditions)
     if controls.numel() != system.reader.layout.control_dim:
         raise ValueError(
-            f"controls has shape {tuple(controls.shape)}. Give one value for each of the model's "
+            f"controls has shape {tuple(controls.squeeze(-2).shape)}. Give one value for each of the model's "
             f"{system.reader.layout.control_dim} controls."
         )
-    if any(part.shape[:-1].numel() > 1 for part in (*clock, effects)):
+    if any(part.shape[:-2].numel() > 1 for part in (*clock, effects)):
         raise ValueError("time, elapsed or effects holds several settings. Give one.")
 
 
@@ -53,7 +53,7 @@ def state_box(system: System, bounds: Any) -> Tensor:
         points = inducing_states(system)
         lower, upper = points.aminmax(dim=0)
         margin = (_MARGIN * (upper - lower)).where(upper > lower, spread(points))
-        return system.reader.states_to_user(torch.stack([lower - margin, upper + margin])).detach()
+        return system.reader.states_to_user(torch.stack([lower - margin, upper + margin])).detach().sort(0).values
     box = read_numbers(bounds, "bounds").detach().to(system.reader.device)
     box = box[:, None] if box.shape == (2,) and dim == 1 else box
     if box.shape != (2, dim) or not (box.isfinite().all() and (box[0] < box[1]).all()):

@@ -10,9 +10,9 @@ import torch
 from torch import Tensor
 
 from ..data.series import TimeSeries
-from ..models.extensions import check_count
+from ..data.tables import check_count
 from ..models.gpsde import GPSDE
-from ..models.prediction import Prediction
+from ..prediction.result import Prediction
 from .arguments import check_level
 from .scores import Scores, score
 

@@ -9,11 +9,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..models.extensions import check_count
-from ..models.field import Conditions, drift_to_user, drift_unit, standard_arguments
+from ..data.tables import check_count
 from ..models.gpsde import GPSDE
-from ..models.predictor import predicting
 from ..numerics.draws import seeded_generator
+from ..prediction.field import Conditions, drift_to_user, drift_unit, standard_arguments
+from ..prediction.predictor import predicting
 from .arguments import check_model, check_one_setting, inducing_states, state_box
 from .functions import function_draws
 
@@ -34,7 +34,8 @@ class FixedPoint:
     :ivar stddev: The spread of the location over the drawn drifts that have this equilibrium (``D``), or NaN
         if fewer than two do.
     :ivar jacobian: The mean drift's derivative in the states (``D x D``).
-    :ivar eigenvalues: Its ``D`` complex eigenvalues, per unit of time, the largest real part first.
+    :ivar eigenvalues: Its ``D`` complex eigenvalues, per unit of time, the largest real part first. A state that
+        only repeats others has none.
     :ivar probability: The share of drawn drifts that have this equilibrium.
     :ivar stable_probability: The share of those in which it is stable, or NaN if there are none.
     """
@@ -144,11 +145,14 @@ def fixed_points(
         reader, conditions = system.reader, Conditions(controls, time, elapsed, effects)
         check_one_setting(system, conditions)
         # The search is in standardised states, which have no limits. Zeros and eigenvalues are the same there.
-        lower, upper = reader.states_to_standard(state_box(system, bounds))
-        width = upper - lower
+        corners = reader.states_to_standard(state_box(system, bounds))
+        # A state that only repeats others takes no part in the search, and then follows from them.
+        copies = torch.eye(model.state_dim).to(corners) if reader.state_copies is None else reader.state_copies[:, :-1]
+        own = copies.diagonal() != 0
+        lower, width, embed = corners[0, own], (corners[1] - corners[0])[own], torch.eye(len(own)).to(corners)[own]
 
         def to_user(x: Tensor) -> Tensor:
-            return reader.states_to_user(lower + width * x)
+            return reader.states_to_user((lower + width * x) @ embed)
 
         def on_unit_box(drift: Callable[[Tensor, Tensor], Tensor]) -> Field:
             def field(x: Tensor) -> Tensor:  # The first dimension of x, if it has three, is that of the draws.
@@ -157,20 +161,20 @@ def fixed_points(
                     part[..., 0].movedim(1, -1) for part in standard_arguments(system, states, conditions)
                 )
                 value = drift_to_user(system, states, drift(standard.contiguous(), inputs).movedim(-1, 1)[..., None])
-                return value / (drift_unit(system, states) * width * reader.scaling.time_unit)
+                return value[..., own] / (drift_unit(system, states)[..., own] * width * reader.scaling.time_unit)
 
             return field
 
         mean = on_unit_box(system.drift.mean)
-        box = torch.quasirandom.SobolEngine(model.state_dim).draw(_STARTS).to(lower)
-        zeros = _distinct_zeros(mean, torch.cat([box, (inducing_states(system) - lower) / width]))
+        box = torch.quasirandom.SobolEngine(len(width)).draw(_STARTS).to(lower)
+        zeros = _distinct_zeros(mean, torch.cat([box, (inducing_states(system)[:, own] - lower) / width]))
         if not len(zeros):
             return []
         jacobians = _linearize(mean, zeros)[1]
         draws = function_draws(system, num_samples, seeded_generator(seed, reader.device))
         moved, slopes, exists = _counterparts(on_unit_box(draws), num_samples, zeros, jacobians)
         locations, moved = to_user(zeros), to_user(moved.clamp(0, 1))
-        widths = drift_unit(system, locations) * width
+        units = drift_unit(system, locations)
 
     points = []
     for k, jacobian in enumerate(jacobians):
@@ -179,8 +183,8 @@ def fixed_points(
         points.append(
             FixedPoint(
                 location=locations[k],
-                stddev=moved[have, k].std(0) if have.sum() > 1 else torch.full_like(width, torch.nan),
-                jacobian=widths[k, :, None] * jacobian / widths[k],
+                stddev=moved[have, k].std(0) if have.sum() > 1 else torch.full_like(locations[k], torch.nan),
+                jacobian=units[k, :, None] * (copies[:, own] @ (width[:, None] * jacobian / width) @ embed) / units[k],
                 eigenvalues=values[values.real.argsort(descending=True, stable=True)],
                 probability=float(have.double().mean()),
                 stable_probability=float(stable.double().mean()),

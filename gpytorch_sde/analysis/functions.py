@@ -3,20 +3,20 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from datetime import datetime, timedelta, timezone
 from functools import partial
 from typing import Any, Literal, NamedTuple
 
-import numpy as np
 import torch
 from torch import Tensor
 
+from ..data.tables import check_count
 from ..drift.samples import DriftSamples
 from ..marginals.system import System
-from ..models.extensions import check_count
-from ..models.field import Conditions, diffusion_at, drift_to_user, read_states, standard_arguments
 from ..models.gpsde import GPSDE
-from ..models.predictor import frozen_copy
 from ..numerics.draws import seeded_generator
+from ..prediction.field import Conditions, diffusion_at, drift_to_user, read_states, standard_arguments
+from ..prediction.predictor import frozen_copy
 from .arguments import check_model, check_one_setting
 
 
@@ -102,6 +102,8 @@ class _Equation(NamedTuple):
 class TorchSDE(torch.nn.Module):
     """An SDE in torchsde's form, as :func:`~gpytorch_sde.as_torchsde` returns it."""
 
+    noise_type: str
+
     def __init__(self, *arguments: Any, system: System | None = None, **named: Any) -> None:
         """Takes ``drift``, ``diffusion``, ``controls`` and ``sde_type``, after a model's ``system()`` or none.
 
@@ -112,18 +114,33 @@ class TorchSDE(torch.nn.Module):
             system, arguments = arguments[0], arguments[1:]
         self.drift, self.diffusion, self.controls, self.sde_type = _Equation(*arguments, **named)
         self._system = system
+        self.origin: float | None = None
         self.noise_type = "additive" if system is None or system.reader.state_transform is None else "general"
 
     def f(self, t: Tensor, y: Tensor) -> Tensor:
         """The drift (``B x D``) at the ``D`` states of ``B`` paths."""
+        controls = self.controls(t) if callable(self.controls) else self.controls
+        return self.drift(y, controls, **self._clock(t))
+
+    def _clock(self, t: Tensor) -> dict[str, Any]:
+        """The arguments of the drift that are functions of time."""
         if self._system is None:
-            return self.drift(y, self.controls(t) if callable(self.controls) else self.controls)
-        layout, clock = self._system.reader.layout, {}
-        if layout.periods:
-            clock["time"] = np.datetime64(round(float(t) * 1e6), "us") if self._system.reader.clock_time else t
-        if layout.elapsed is not None:
-            clock["elapsed"] = t
-        return self.drift(y, self.controls(t) if callable(self.controls) else self.controls, **clock)
+            return {}
+        reader = self._system.reader
+        read = {part.condition for part in reader.layout if part.input_names}
+        settings = {name: value for part in reader.layout for name, value in part.settings.items()}
+        clock: dict[str, Any] = dict.fromkeys(read, t)
+        if "time" in read and reader.clock_time:
+            instant = datetime(1970, 1, 1) + timedelta(seconds=float(t))
+            clock["time"] = instant if settings.get("zone") is None else instant.replace(tzinfo=timezone.utc)
+        if read >= {"time", "elapsed"}:
+            origin = settings.get("origin") if self.origin is None else self.origin
+            if origin is None and reader.clock_time:
+                raise ValueError(
+                    "The model does not know when its records began. Give as_torchsde that time as origin=."
+                )
+            clock["elapsed"] = t - (origin or 0.0)
+        return clock
 
     def g(self, t: Tensor, y: Tensor) -> Tensor:
         """The diffusion (``B x D x D``)."""
@@ -138,6 +155,7 @@ def as_torchsde(
     *,
     drift: DriftFunction | None = None,
     sde_type: Literal["ito", "stratonovich"] = "ito",
+    origin: float | None = None,
 ) -> TorchSDE:
     """The model's state equation, as it is now, as an object that ``torchsde.sdeint`` accepts.
 
@@ -149,6 +167,8 @@ def as_torchsde(
     :param drift: A draw from :func:`sample_drift`. The default is the posterior mean, whose paths leave out
         the uncertainty about the drift.
     :param sde_type: Decides which solvers torchsde offers. The drift is that of the same process under either.
+    :param origin: For a model with both periods and elapsed time, the time from which that counts. The default is the
+        start of the first training record. Without periods, time itself is the elapsed time.
 
     Example:
         >>> paths = torchsde.sdeint(as_torchsde(model, controls=torch.sin), starts, times, dt=0.01)
@@ -165,4 +185,6 @@ def as_torchsde(
         drift = DriftFunction(system, system.drift.mean, sde_type == "ito")
     elif isinstance(drift, DriftFunction) and sde_type != "ito":
         drift = DriftFunction(drift._system, drift._standardised, ito=False)
-    return TorchSDE(system, drift, model.diffusion, controls, sde_type)
+    sde = TorchSDE(system, drift, model.diffusion, controls, sde_type)
+    sde.origin = origin
+    return sde

@@ -9,7 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..models.prediction import Prediction
+from ..prediction.result import Prediction
 from .arguments import check_level
 
 

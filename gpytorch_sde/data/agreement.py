@@ -3,10 +3,9 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
-if TYPE_CHECKING:
-    from .series import TimeSeries
+from .record import Record
 
 _REMEDIES = {
     "the number of observed channels": "fill a channel that a record lacks with NaN",
@@ -14,7 +13,7 @@ _REMEDIES = {
 }
 
 
-def check_agreement(records: Sequence[TimeSeries]) -> None:
+def check_agreement(records: Sequence[Record]) -> None:
     """Refuse records that cannot describe the same system."""
     seen: dict[str, tuple[str, Any]] = {}
     for i, record in enumerate(records):
@@ -33,7 +32,7 @@ def check_agreement(records: Sequence[TimeSeries]) -> None:
             )
 
 
-def _form(record: TimeSeries) -> dict[str, Any]:
+def _form(record: Record) -> dict[str, Any]:
     """The aspects that records must share. An aspect that is None agrees with anything."""
     noise = "none"
     if record.noise is not None:

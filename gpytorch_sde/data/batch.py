@@ -92,7 +92,7 @@ class Batch:
     def select(self, index: Tensor) -> Rows:
         """Some rows of a batch that a model has read."""
         rows = Rows(self.values.double(), None if self.noise is None else self.noise.double(), None, self.censored)
-        if not self.inputs.layout.regressor_dim:
+        if not self.inputs.layout.regressor_names:
             return rows.select(index)
         regressors = self.inputs.regressors(self.rows.times[index], self.rows.record[index])
         return rows.select(index)._replace(regressors=regressors)
@@ -179,3 +179,17 @@ def collate(series: TimeSeries | Sequence[TimeSeries]) -> Batch:
         else None,
         censored=censored,
     )
+
+
+def typical_gap(times: Tensor, record: Tensor) -> float:
+    """The mean gap between distinct times without the longest tenth, or 0 if there is none."""
+    gaps = times.diff()[record.diff() == 0]
+    gaps = gaps[gaps > 0].sort().values
+    return float(gaps[: len(gaps) - len(gaps) // 10].mean()) if len(gaps) else 0.0
+
+
+def time_unit_of(records: Sequence[TimeSeries]) -> float:
+    """The typical gap between the records' observations, or failing that their length, or one."""
+    times = [record.times[observed_rows(record.values)] for record in records]
+    gap = typical_gap(*end_to_end(times, times[0].new_tensor([record.start for record in records])))
+    return gap or max(record.end - record.start for record in records) or 1.0

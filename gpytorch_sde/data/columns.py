@@ -4,23 +4,15 @@ from __future__ import annotations
 
 import difflib
 import unicodedata
-from types import ModuleType
+from collections.abc import Hashable, Iterable
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from .dataframes import Column, Frame
 from .tables import check_finite, read_numbers, tidy
-
-
-def require_pandas() -> ModuleType:
-    """The pandas module, or an error that says how to get it."""
-    try:
-        import pandas
-    except ImportError as error:
-        raise ImportError("Data frames need pandas; install it with `pip install pandas`.") from error
-    return pandas
 
 
 def plain_label(label: Any) -> Any:
@@ -28,18 +20,18 @@ def plain_label(label: Any) -> Any:
     return tidy(label) if isinstance(label, str) else label
 
 
-def label_list(labels: Any, frame: Any) -> list[Any]:
+def label_list(labels: Any, frame: Frame) -> list[Any]:
     """None, one label or several as a list. A tuple is one label if ``frame`` has such a column."""
     if labels is None:
         return []
     if isinstance(labels, tuple) and labels in list(frame.columns):
         return [labels]
-    return list(labels) if require_pandas().api.types.is_list_like(labels) else [labels]
+    return list(labels) if isinstance(labels, Iterable) and not isinstance(labels, str | bytes) else [labels]
 
 
-def find_column(frame: Any, label: Any, role: str) -> int:
+def find_column(frame: Frame, label: Any, role: str) -> int:
     """The position of the column that the argument ``role`` names. Space around a header does not count."""
-    if not require_pandas().api.types.is_hashable(label):
+    if not isinstance(label, Hashable):
         raise TypeError(f"{role} takes a column name, not a {type(label).__name__}.")
     columns = list(frame.columns)
     found = [i for i, column in enumerate(columns) if column == label]
@@ -59,33 +51,34 @@ def find_column(frame: Any, label: Any, role: str) -> int:
     raise ValueError(f"{role}: unknown column {label!r}; the frame has {columns[:20]}. {remedy}")
 
 
-def find_columns(frame: Any, labels: Any, role: str) -> list[int]:
+def find_columns(frame: Frame, labels: Any, role: str) -> list[int]:
     """The positions of the columns that the argument ``role`` names: none, one or several."""
     return [find_column(frame, label, role) for label in label_list(labels, frame)]
 
 
-def column_or_level(frame: Any, label: Any, role: str) -> tuple[Any, list[int]]:
+def column_or_level(frame: Frame, label: Any, role: str) -> tuple[Column, list[int]]:
     """The column or index level called ``label``, and a list of the column's position (empty for a level)."""
-    if isinstance(label, str) and label in frame.index.names and label not in frame.columns:
-        return frame.index.get_level_values(label), []
+    levels = () if frame.index is None else frame.index.names
+    if isinstance(label, str) and label in levels and label not in frame.columns:
+        return frame.level(label), []
     position = find_column(frame, label, role)
-    return frame.iloc[:, position], [position]
+    return frame.column(position), [position]
 
 
-def describe_column(frame: Any, position: int) -> str:
+def describe_column(frame: Frame, position: int) -> str:
     """What errors call a column."""
     return f"column {frame.columns[position]!r}"
 
 
-def read_column(frame: Any, position: int, decimal: str | None) -> Tensor:
+def read_column(frame: Frame, position: int, decimal: str | None) -> Tensor:
     """The numbers in a column: finite, or NaN where missing."""
     what = describe_column(frame, position)
-    numbers = read_numbers(frame.iloc[:, position], what, decimal)
+    numbers = read_numbers(frame.column(position), what, decimal)
     check_finite(numbers, what)
     return numbers
 
 
-def read_columns(frame: Any, positions: list[int], decimal: str | None) -> Tensor:
+def read_columns(frame: Frame, positions: list[int], decimal: str | None) -> Tensor:
     """The numbers in one or more columns, side by side."""
     return torch.stack([read_column(frame, position, decimal) for position in positions], dim=-1)
 

@@ -2,20 +2,19 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 import torch
 from torch import Tensor
 
 from .columns import check_one_spelling, describe_column, label_text, plain_label, read_column
-from .tables import is_missing, is_pandas, number_from_text, number_remedy
+from .dataframes import Column, Frame
+from .tables import is_missing, number_from_text, number_remedy
 
 _TRUTH = {"false": 0.0, "true": 1.0}
 
 
 def read_covariates(
-    frame: Any, positions: list[int], codes: np.ndarray, subjects: list[str], decimal: str | None
+    frame: Frame, positions: list[int], codes: np.ndarray, subjects: list[str], decimal: str | None
 ) -> tuple[Tensor, list[str]]:
     """
     The covariates of ``S`` subjects as ``C`` numbers each. Text and categories give an indicator per later level.
@@ -28,7 +27,7 @@ def read_covariates(
     for position in positions:
         name = str(plain_label(frame.columns[position]))
         numbers, levels = _read_covariate(frame, position, decimal)
-        constants = _per_subject(numbers, codes, subjects, frame.iloc[:, position])
+        constants = _per_subject(numbers, codes, subjects, frame.column(position))
         if levels is None:
             columns.append(constants)
             names.append(name)
@@ -44,33 +43,35 @@ def read_covariates(
     return torch.from_numpy(np.stack(columns, axis=-1)), names
 
 
-def _read_covariate(frame: Any, position: int, decimal: str | None) -> tuple[np.ndarray, list[str] | None]:
+def _read_covariate(frame: Frame, position: int, decimal: str | None) -> tuple[np.ndarray, list[str] | None]:
     """A number per row (NaN if missing) and None; or, for text and categories, each row's level and the levels."""
-    column = frame.iloc[:, position]
-    if is_pandas(column.dtype, "CategoricalDtype"):
-        declared = (label_text(level) for level in column.cat.categories if not is_missing(level))
+    column = frame.column(position)
+    if column.levels is not None:
+        declared = (label_text(level) for level in column.levels if not is_missing(level))
         levels = list(dict.fromkeys(declared))
     elif _holds_words(column, decimal):
-        levels = sorted({label_text(cell) for cell in column if not is_missing(cell)})
+        levels = sorted({label_text(cell) for cell in column.cells if not is_missing(cell)})
         if all(level.lower() in _TRUTH for level in levels):
-            return np.array([np.nan if is_missing(cell) else _TRUTH[label_text(cell).lower()] for cell in column]), None
+            return np.array(
+                [np.nan if is_missing(cell) else _TRUTH[label_text(cell).lower()] for cell in column.cells]
+            ), None
         check_one_spelling(levels, describe_column(frame, position))
     else:
         return read_column(frame, position, decimal).numpy(), None
     code_of = {level: float(code) for code, level in enumerate(levels)}
-    return np.array([np.nan if is_missing(cell) else code_of[label_text(cell)] for cell in column.array]), levels
+    return np.array([np.nan if is_missing(cell) else code_of[label_text(cell)] for cell in column.entries()]), levels
 
 
-def _holds_words(column: Any, decimal: str | None) -> bool:
+def _holds_words(column: Column, decimal: str | None) -> bool:
     """Whether a column is text with no number in it. One number makes it numeric, and any word in it a mistake."""
-    cells = [cell for cell in column.unique() if not is_missing(cell)]
+    cells = [cell for cell in column.cells if not is_missing(cell)]
     for cell in cells:
         if not isinstance(cell, str) or number_from_text(cell, decimal) is not None or number_remedy(cell, decimal):
             return False
     return bool(cells)
 
 
-def _per_subject(numbers: np.ndarray, codes: np.ndarray, subjects: list[str], column: Any) -> np.ndarray:
+def _per_subject(numbers: np.ndarray, codes: np.ndarray, subjects: list[str], column: Column) -> np.ndarray:
     """The one number that each subject has among the rows of ``column``, which ``numbers`` were read from."""
     filled = np.flatnonzero(~np.isnan(numbers) & (codes >= 0))
     present, first = np.unique(codes[filled], return_index=True)
@@ -86,7 +87,7 @@ def _per_subject(numbers: np.ndarray, codes: np.ndarray, subjects: list[str], co
         row = differing[0]
         earlier = first_rows[codes[row]]
         raise ValueError(
-            f"Record {subjects[codes[row]]!r}: the covariate {column.name!r} is {column.iloc[earlier]} in row "
-            f"{earlier} but {column.iloc[row]} in row {row}; list a column that varies within a subject under controls."
+            f"Record {subjects[codes[row]]!r}: the covariate {column.name!r} is {column.cells[earlier]} in row "
+            f"{earlier} but {column.cells[row]} in row {row}; list a column that varies in a subject under controls."
         )
     return numbers[first_rows]

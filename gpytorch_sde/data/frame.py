@@ -1,4 +1,4 @@
-"""Read the columns of a pandas data frame in the roles that the user gave them."""
+"""Read the columns of a table in the roles that the user gave them."""
 
 from __future__ import annotations
 
@@ -11,21 +11,11 @@ import torch
 from torch import Tensor
 
 from .censoring import is_switch, read_limits, read_sides
-from .columns import (
-    column_or_level,
-    describe_column,
-    find_column,
-    find_columns,
-    label_list,
-    plain_label,
-    read_columns,
-    require_pandas,
-)
+from .columns import column_or_level, describe_column, find_column, find_columns, label_list, plain_label, read_columns
+from .dataframes import Column, Frame, as_frame, require_pandas
 from .frame_times import read_time_column
 from .stamps import Stamps
-from .tables import check_finite, is_missing, is_pandas, split_limit, tidy
-
-__all__ = ["FrameOptions", "check_frame", "frame_arguments", "require_pandas"]
+from .tables import check_finite, is_missing, split_limit, tidy
 
 
 @dataclass(frozen=True)
@@ -42,17 +32,18 @@ class FrameOptions:
     time_format: str | None
 
 
-def check_frame(frame: Any, caller: str) -> None:
-    """Refuse anything but a ``DataFrame``, in the name of the method ``caller``."""
-    if not is_pandas(frame, "DataFrame"):
+def read_frame(table: Any, caller: str) -> Frame:
+    """Refuse anything but a table, in the name of the method ``caller``."""
+    if (frame := as_frame(table)) is None:
         raise TypeError(
-            f"{caller} takes a pandas DataFrame, not a {type(frame).__name__}; convert it, or use "
-            "TimeSeries(times, values)."
+            f"{caller} takes a pandas DataFrame, a Polars DataFrame or an Arrow table, not a {type(table).__name__}; "
+            "convert it, or use TimeSeries(times, values)."
         )
+    return frame
 
 
 def frame_arguments(
-    frame: Any, options: FrameOptions, reserved: list[int] | None = None, subjects: np.ndarray | None = None
+    frame: Frame, options: FrameOptions, reserved: list[int] | None = None, subjects: np.ndarray | None = None
 ) -> dict[str, Any]:
     """
     The arguments of :class:`TimeSeries` for all the rows of a frame.
@@ -94,23 +85,25 @@ def frame_arguments(
     return arguments
 
 
-def _names(frame: Any, positions: list[int]) -> list[Any]:
+def _names(frame: Frame, positions: list[int]) -> list[Any]:
     return [plain_label(frame.columns[position]) for position in positions]
 
 
-def _clock(frame: Any, time: Any) -> tuple[Any, list[int]]:
+def _clock(frame: Frame, time: Any) -> tuple[Column, list[int]]:
     """The column or index that holds the times, and a list of the column's position (empty for an index)."""
     if time is not None:
         return column_or_level(frame, time, "time")
+    if frame.index is None:
+        raise ValueError(f"the table has no index; name the column of times with time=, from {frame.columns[:20]}.")
     if frame.index.nlevels > 1:
         raise ValueError(f"the index has the levels {list(frame.index.names)}; name one with time=.")
-    return frame.index, []
+    return frame.level(), []
 
 
-def _value_columns(frame: Any, values: Any, taken: list[int]) -> list[int]:
+def _value_columns(frame: Frame, values: Any, taken: list[int]) -> list[int]:
     """The positions of the observed columns: those named, or else all that no other role has ``taken``."""
     if values is None:
-        positions = [i for i in range(frame.shape[1]) if i not in taken]
+        positions = [i for i in range(len(frame.columns)) if i not in taken]
     else:
         positions = find_columns(frame, values, "values")
     if not positions:
@@ -121,7 +114,7 @@ def _value_columns(frame: Any, values: Any, taken: list[int]) -> list[int]:
     return positions
 
 
-def _noise_labels(noise: Any, frame: Any) -> list[Any]:
+def _noise_labels(noise: Any, frame: Frame) -> list[Any]:
     """The columns that ``noise`` names; none if it gives the variances themselves."""
     if not isinstance(noise, str | Integral | list | tuple):
         return []
@@ -130,26 +123,26 @@ def _noise_labels(noise: Any, frame: Any) -> list[Any]:
     return labels if named else []
 
 
-def _side_columns(frame: Any, censored: Any) -> list[int | None]:
+def _side_columns(frame: Frame, censored: Any) -> list[int | None]:
     """The position of each value's column of sides, or None for a value that has none."""
     if is_switch(censored):
         return []
     return [None if label is None else find_column(frame, label, "censored") for label in label_list(censored, frame)]
 
 
-def _read_limits(frame: Any, positions: list[int], decimal: str | None) -> tuple[Tensor, Tensor]:
+def _read_limits(frame: Frame, positions: list[int], decimal: str | None) -> tuple[Tensor, Tensor]:
     """The values and the sides in columns that may hold text such as ``<0.5``."""
     values, sides = [], []
     for position in positions:
         what = describe_column(frame, position)
-        numbers, side = read_limits(frame.iloc[:, position], what, decimal)
+        numbers, side = read_limits(frame.column(position), what, decimal)
         check_finite(numbers, what)
         values.append(numbers)
         sides.append(side)
     return torch.stack(values, dim=-1), torch.stack(sides, dim=-1)
 
 
-def _read_sides(frame: Any, positions: list[int | None], values: Tensor, decimal: str | None) -> Tensor:
+def _read_sides(frame: Frame, positions: list[int | None], values: Tensor, decimal: str | None) -> Tensor:
     """The sides of the ``N x P`` values, from a column for each of the ``P`` channels."""
     if len(positions) != values.shape[1]:
         raise ValueError(
@@ -159,15 +152,15 @@ def _read_sides(frame: Any, positions: list[int | None], values: Tensor, decimal
     sides = torch.zeros_like(values, dtype=torch.int8)
     for i, position in enumerate(positions):
         if position is not None:
-            column = _signs_as_sides(frame.iloc[:, position])
+            column = _signs_as_sides(frame.column(position))
             sides[:, [i]] = read_sides(column, ~values[:, [i]].isnan(), describe_column(frame, position), decimal)
     return sides
 
 
-def _signs_as_sides(column: Any) -> Any:
+def _signs_as_sides(column: Column) -> Any:
     """A column of ``<``, ``>``, ``=`` and blanks as -1, +1, 0 and 0. Any other column is returned as it is."""
     sides = []
-    for cell in column:
+    for cell in column.cells:
         if is_missing(cell) or (isinstance(cell, str) and tidy(cell) == "="):
             sides.append(0)
             continue
@@ -178,10 +171,10 @@ def _signs_as_sides(column: Any) -> Any:
     return sides
 
 
-def _check_not_shifted(frame: Any, times: Stamps, may_be_empty: list[int], subjects: np.ndarray | None) -> None:
+def _check_not_shifted(frame: Frame, times: Stamps, may_be_empty: list[int], subjects: np.ndarray | None) -> None:
     """Refuse a frame in which ``read_csv`` made the first field an index, as the rows had one more than the header."""
-    index, last = frame.index, frame.shape[1] - 1
-    if index.name is not None or not len(frame) or not frame.iloc[:, last].isna().all():
+    index, last = frame.index, len(frame.columns) - 1
+    if index is None or index.name is not None or not len(frame) or not all(map(is_missing, frame.column(last).cells)):
         return
     shifted = index.inferred_type in ("floating", "string")
     if index.inferred_type == "integer" and last not in may_be_empty:

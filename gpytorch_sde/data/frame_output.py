@@ -2,18 +2,16 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from .columns import require_pandas
-
-if TYPE_CHECKING:
-    from .series import TimeSeries
+from .dataframes import require_pandas
+from .record import Record
 
 
-def record_frame(series: TimeSeries) -> Any:
+def record_frame(series: Record) -> Any:
     """A record's values, noise, censoring, controls and impulses as columns. Inputs on their own clock add rows."""
     pandas = require_pandas()
     columns, table = _row_columns(series)
@@ -37,7 +35,7 @@ def record_frame(series: TimeSeries) -> Any:
     return pandas.DataFrame(torch.cat(blocks, dim=-1).detach().cpu().numpy(), index=index, columns=columns)
 
 
-def _row_columns(series: TimeSeries) -> tuple[list[str], Tensor]:
+def _row_columns(series: Record) -> tuple[list[str], Tensor]:
     """The names and contents of the columns that have an entry per row: values, known noise and censoring."""
     names = series.value_names or tuple(f"y{i}" for i in range(series.obs_dim))
     columns, blocks = list(names), [series.values]

@@ -3,17 +3,18 @@
 from __future__ import annotations
 
 from datetime import datetime
-from typing import Any
 
-from .columns import require_pandas
+import numpy as np
+
+from .dataframes import Column
 from .stamps import Stamps, read_stamps
 from .tables import is_missing, tidy
 
 _COMPACT_DATES = {6: "%Y%m", 8: "%Y%m%d", 12: "%Y%m%d%H%M", 14: "%Y%m%d%H%M%S"}
 
 
-def read_time_column(column: Any, decimal: str | None, time_format: str | None) -> Stamps:
-    """The times in a pandas ``Series`` or ``Index``. The options are those of :meth:`TimeSeries.from_frame`."""
+def read_time_column(column: Column, decimal: str | None, time_format: str | None) -> Stamps:
+    """The times in a column or an index. The options are those of :meth:`TimeSeries.from_frame`."""
     what = "the index" if column.name is None else f"column {column.name!r}"
     if time_format == "number":
         stamps = read_stamps(column, what, decimal)
@@ -21,7 +22,7 @@ def read_time_column(column: Any, decimal: str | None, time_format: str | None) 
             raise ValueError(f"{what} holds {stamps.kind}s; leave out time_format='number'.")
     elif time_format is not None:
         dates = _formatted_dates(column, time_format, what)
-        stamps = read_stamps(require_pandas().Series(dates, dtype=object, name=column.name), what)
+        stamps = read_stamps(Column(column.name, np.array(dates, dtype=object), dates.copy), what)
     else:
         stamps = read_stamps(column, what, decimal)
         _check_not_compact_dates(stamps, what)
@@ -37,8 +38,11 @@ def _check_not_compact_dates(stamps: Stamps, what: str) -> None:
     form = _COMPACT_DATES.get(len(first))
     if form is None or len(last) != len(first) or not "1800" <= first[:4] <= last[:4] <= "2100":
         return
-    texts = [str(number) for number in numbers.long().tolist()]
-    if list(require_pandas().to_datetime(texts, format=form, errors="coerce").strftime(form)) != texts:
+    try:
+        texts = [str(number) for number in numbers.long().tolist()]
+        if any(datetime.strptime(text, form).strftime(form) != text for text in texts):
+            return
+    except ValueError:
         return
     raise ValueError(
         f"{what}: {first} is ambiguous, as every time here is both a number and a date; pass "
@@ -46,10 +50,10 @@ def _check_not_compact_dates(stamps: Stamps, what: str) -> None:
     )
 
 
-def _formatted_dates(column: Any, time_format: str, what: str) -> list[datetime | None]:
+def _formatted_dates(column: Column, time_format: str, what: str) -> list[datetime | None]:
     # Not pandas.to_datetime: under any format it reads "now" as the present, and it refuses mixed UTC offsets.
     dates: list[datetime | None] = []
-    for row, cell in enumerate(column):
+    for row, cell in enumerate(column.entries()):
         if is_missing(cell):
             dates.append(None)
             continue

@@ -2,24 +2,19 @@
 
 from __future__ import annotations
 
-import math
-from collections.abc import Sequence
-from typing import NamedTuple
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple, Protocol
 
 import torch
 from torch import Tensor
 
 from .controls import DEGREES, SPLINE_MEMORY, ControlPath, Interpolation
-from .periods import Period, cycles, wall_clock
-from .scaling import Affine, DoubleBuffers, Scaling
+from .scaling import Scaling, ValueMap
 from .series import TimeSeries
 from .time_axis import TimeAxis
 from .timeline import Timeline, end_to_end
 
 Samples = tuple[Tensor, Tensor]  # encoded times, and a row of values in the user's units for each
-
-STEPS_PER_CYCLE = 12  # over which a cubic follows a sine to five digits
-_ROUNDING = 1e-11  # of a time, relative to its size
 
 
 class Known(NamedTuple):
@@ -27,6 +22,7 @@ class Known(NamedTuple):
 
     :ivar start: The encoded time that becomes zero.
     :ivar origin: The encoded time from which elapsed time counts.
+    :ivar covariates: How many of the last controls never change, and so are known for all time.
     """
 
     axis: TimeAxis
@@ -34,18 +30,28 @@ class Known(NamedTuple):
     origin: float
     controls: Samples | None
     impulses: Samples | None
+    covariates: int = 0
 
     @classmethod
     def of(cls, series: TimeSeries, lookback: float) -> Known:
-        """A record's own inputs, with as much of the controls before a slice as reaches ``lookback`` into the past."""
+        """A record's own inputs. A slice has those samples of the whole record that bear on it or on ``lookback``."""
         controls = impulses = None
         if series.controls is not None and series.control_times is not None:
             controls = series.control_times, series.controls
-            if lookback and series.earlier_controls is not None:
-                controls = joined(since(series.earlier_controls, series.start - lookback), controls)
+            if series.earlier_controls is not None:
+                earlier, own = since(series.earlier_controls, series.start - lookback), series._true_controls()
+                controls = torch.cat([earlier[0], own[0]]), torch.cat([earlier[1], own[1]])
         if series.impulses is not None and series.impulse_times is not None:
             impulses = series.impulse_times, series.impulses
-        return cls(series.axis, series.start, series.origin, controls, impulses)
+        given_once = series.controls is not None and len(series.controls) == 1 and series.earlier_controls is None
+        return cls(
+            series.axis,
+            series.start,
+            series.origin,
+            controls,
+            impulses,
+            series.control_dim if given_once else series._covariates,
+        )
 
 
 def since(samples: Samples, time: float) -> Samples:
@@ -60,59 +66,67 @@ def joined(earlier: Samples, later: Samples) -> Samples:
     return torch.cat([earlier[0][keep], later[0]]), torch.cat([earlier[1][keep], later[1]])
 
 
-class InputLayout(DoubleBuffers):
-    """Which inputs a model reads, and in what units.
+class InputLayout(Protocol):
+    """Which inputs a model reads, as its parts decide it. Lengths of time are in the user's unit.
 
-    The drift's inputs are the ``U`` controls, a sine and a cosine for each period, and the elapsed time. The
-    emission's are the controls, if they feed through, and further sines and cosines. A part that a model does not use
-    has no entry in its ``state_dict``.
-
-    :ivar harmonics: For each period, the multiples of its frequency that the emission reads.
-    :ivar delay: Each control's dead time, in the user's unit (``U``), or None.
-    :ivar elapsed: The units of the time since a record's start, or None if that is no input.
-    :ivar impulse_scale: One standardised unit of each kind of impulse (``J``), or None.
+    The drift reads the ``U`` controls and then some functions of time. The output reads ``W`` regressors.
     """
 
-    delay: Tensor | None
-    impulse_scale: Tensor | None
-
-    def __init__(
-        self,
-        control_dim: int,
-        impulse_dim: int = 0,
-        delay: Sequence[float] | None = None,
-        periods: Sequence[Period] = (),
-        harmonics: Sequence[Sequence[int]] = (),
-        elapsed_time: bool = False,
-        feedthrough: bool = False,
-    ) -> None:
-        super().__init__()
-        self.control_dim, self.impulse_dim, self.feedthrough = control_dim, impulse_dim, feedthrough
-        self.periods, self.harmonics = tuple(periods), tuple(map(tuple, harmonics))
-        self.register_buffer("delay", None if delay is None else torch.tensor(delay, dtype=torch.float64))
-        self.register_buffer("impulse_scale", torch.ones(impulse_dim, dtype=torch.float64) if impulse_dim else None)
-        self.elapsed = Affine(1) if elapsed_time else None
+    control_dim: int
 
     @property
-    def clock_dim(self) -> int:
-        """The number of the drift's inputs that are functions of time alone."""
-        return 2 * len(self.periods) + (self.elapsed is not None)
+    def input_names(self) -> list[str]:
+        """A name for each function of time."""
 
     @property
-    def regressor_dim(self) -> int:
-        """The number of the emission's inputs."""
-        return (self.control_dim if self.feedthrough else 0) + 2 * sum(map(len, self.harmonics))
+    def regressor_names(self) -> list[str]: ...
+
+    @property
+    def value_map(self) -> ValueMap | None: ...
+
+    @property
+    def kick_units(self) -> Tensor | None:
+        """One standardised unit of each kind of impulse (``J``)."""
+
+    @property
+    def impulse_dim(self) -> int: ...
+
+    @property
+    def lags(self) -> Tensor | None:
+        """The time that each control takes to reach the drift (``U``)."""
 
     @property
     def lookback(self) -> float:
-        """The longest dead time."""
-        return 0.0 if self.delay is None else float(self.delay.max())
+        """The longest time that a control takes to act."""
+
+    @property
+    def least_lag(self) -> float:
+        """The shortest time that a control takes to act, on the drift or on the output."""
+
+    @property
+    def degree(self) -> int:
+        """The functions of time are close to polynomials of this degree, over times up to ``longest``."""
+
+    @property
+    def longest(self) -> float: ...
+
+    def inputs(self, known: Inputs, times: Tensor, record: Tensor) -> list[Tensor]:
+        """The functions of time."""
+
+    def regressors(self, known: Inputs, times: Tensor, record: Tensor) -> list[Tensor]: ...
+
+    def check_record(self, series: TimeSeries, index: int, reader: Any, observations: Any) -> None:
+        """Refuse a record that some part cannot read."""
+
+    def __iter__(self) -> Iterator[Any]:
+        """The parts."""
 
 
 class Inputs:
     """The inputs of ``B`` records as functions of standardised time, in standardised units.
 
     :ivar degree: Between :meth:`breaks`, and over at most ``longest``, the inputs are polynomials of this degree.
+    :ivar control_means: The controls' means in their standardised units, which standardising has taken off.
     :ivar impulses: Their times, their records and their amounts (``J x K``).
     """
 
@@ -120,71 +134,56 @@ class Inputs:
         self, records: Sequence[Known], layout: InputLayout, scaling: Scaling, interpolation: Interpolation
     ) -> None:
         self.records, self.layout, self.unit = records, layout, scaling.time_unit
-        self.start, self._origin = scaling.time.scale.new_tensor([(k.start, k.origin) for k in records]).unbind(-1)
-        self.path, self.degree, self.longest = None, int(layout.elapsed is not None), math.inf
+        self.start, self.origin = scaling.time.scale.new_tensor([(k.start, k.origin) for k in records]).unbind(-1)
+        self.path, self.degree, self.longest = None, layout.degree, layout.longest / self.unit * (1 + 1e-6)
+        self.control_means = scaling.controls.shift / scaling.controls.scale
         controls = [known.controls for known in records if known.controls is not None]
         if controls:
             times, record = end_to_end([times for times, _ in controls], self.start)
             values = scaling.controls.to_standard(torch.cat([values for _, values in controls]))
             self.path = ControlPath(Timeline(times / self.unit, record), values, interpolation)
             self.degree = max(self.degree, DEGREES[interpolation])
-        if layout.periods:
-            self.degree = 3
-            self.longest = min(period.length for period in layout.periods) / self.unit / STEPS_PER_CYCLE * (1 + 1e-6)
-        self._delays = [0.0] if layout.delay is None else (layout.delay / self.unit).tolist()
-
+        self.lags = [0.0] if (lags := layout.lags) is None else (lags / self.unit).tolist()
         none = self.start[:0], self.start.new_zeros(0, layout.impulse_dim)
         self.impulses = none[0], none[0].long(), none[1].mT
-        if layout.impulse_scale is not None:
+        if (units := layout.kick_units) is not None:
             impulses = [known.impulses or none for known in records]
             times, record = end_to_end([times for times, _ in impulses], self.start)
-            amounts = torch.cat([amounts for _, amounts in impulses]) / layout.impulse_scale
-            self.impulses = times / self.unit, record, amounts.mT
+            self.impulses = times / self.unit, record, (torch.cat([amounts for _, amounts in impulses]) / units).mT
 
-    def controls(self, times: Tensor, record: Tensor) -> Tensor:
-        """The controls that act at the given times of the given records, after their dead times (``U x ...``)."""
+    def controls(self, times: Tensor, record: Tensor, delayed: bool = True) -> Tensor:
+        """The controls (``U x ...``) at the given times of the given records, by default as they reach the drift."""
         if self.path is None:
             return times.new_zeros(0, *times.shape)
-        delayed = {delay: self.path(times - delay, record).movedim(-1, 0) for delay in set(self._delays)}
-        if len(delayed) == 1:
-            return delayed[self._delays[0]]
-        return torch.stack([delayed[delay][control] for control, delay in enumerate(self._delays)])
+        lags = self.lags if delayed else [0.0]
+        by_lag = {lag: self.path(times - lag, record).movedim(-1, 0) for lag in set(lags)}
+        if len(by_lag) == 1:
+            return by_lag[lags[0]]
+        return torch.stack([by_lag[lag][control] for control, lag in enumerate(lags)])
 
-    def _angles(self, times: Tensor, record: Tensor) -> list[Tensor]:
-        """The phase of each period, in radians."""
-        if not self.layout.periods:
-            return []
-        clock = self.start[record] + self.unit * times
-        axes = [known.axis for known in self.records]
-        dates = axes[0].kind == "datetime"
-        if dates:
-            clock = clock + clock.new_tensor([axis.origin / 1e9 for axis in axes])[record]
-            for zone in {id(axis.zone): axis.zone for axis in axes if axis.zone is not None}.values():
-                inside = record.new_tensor([axis.zone is zone for axis in axes]).bool()[record]
-                clock[inside] = wall_clock(clock[inside], zone)
-        return [2 * math.pi * cycles(period, clock, dates).frac() for period in self.layout.periods]
+    def instants(self, times: Tensor, record: Tensor) -> Tensor:
+        """The times in the user's unit, and for dates as seconds since 1970."""
+        epochs = self.start.new_tensor([known.axis.origin / 1e9 for known in self.records])
+        return self.start[record] + self.unit * times + epochs[record]
+
+    @staticmethod
+    def stacked(functions: list[Tensor], times: Tensor) -> Tensor:
+        """Any number of functions at these times, as one tensor."""
+        return torch.stack(functions) if functions else times.new_zeros(0, *times.shape)
 
     def __call__(self, times: Tensor, record: Tensor) -> Tensor:
         """The drift's inputs (``V x ...``)."""
-        clock = [wave for angle in self._angles(times, record) for wave in (angle.sin(), angle.cos())]
-        if self.layout.elapsed is not None:
-            clock.append(self.layout.elapsed.to_standard((self.start - self._origin)[record] + self.unit * times))
-        controls = self.controls(times, record)
+        controls, clock = self.controls(times, record), self.layout.inputs(self, times, record)
         return torch.cat([controls, torch.stack(clock)]) if clock else controls
 
     def regressors(self, times: Tensor, record: Tensor) -> Tensor:
-        """The emission's inputs (``W x ...``). A held control has its new value from the time at which it is set."""
-        parts = [times.new_zeros(0, *times.shape)]
-        if self.layout.feedthrough:
-            parts.append(self.controls(times + _ROUNDING * (times.abs() + max(self._delays)), record))
-        for angle, multiples in zip(self._angles(times, record), self.layout.harmonics, strict=True):
-            parts += [torch.stack([(multiple * angle).sin(), (multiple * angle).cos()]) for multiple in multiples]
-        return torch.cat(parts)
+        """The output's regressors (``W x ...``)."""
+        return self.stacked(self.layout.regressors(self, times, record), times)
 
     def breaks(self) -> tuple[Tensor, Tensor]:
         """The times at which the controls are not smooth, and their records."""
         if self.path is None:
             return self.start[:0], self.start[:0].long()
         times, record = self.path.breaks()
-        delays = sorted(set(self._delays))
+        delays = sorted(set(self.lags))
         return torch.cat([times + delay for delay in delays]), record.repeat(len(delays))

@@ -1,4 +1,4 @@
-"""Names of columns, given or taken from pandas objects."""
+"""Names of columns, given or taken from a table."""
 
 from __future__ import annotations
 
@@ -9,16 +9,17 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .dataframes import as_column, as_frame, is_pandas
 from .stamps import read_stamps
-from .tables import is_pandas, read_numbers, tidy
+from .tables import read_numbers, tidy
 
 
 def column_names(given: Any, data: Any, count: int, what: str) -> tuple[str, ...] | None:
     """The names given, or else those that ``data`` carries, checked against its ``count`` columns."""
-    if given is None and is_pandas(data, "DataFrame") and not is_pandas(data.columns, "RangeIndex"):
-        given = data.columns
-    elif given is None and is_pandas(data, "Series", "Index") and data.name is not None:
-        given = [data.name]
+    if given is None and (frame := as_frame(data)) is not None and not frame.numbered:
+        given = frame.columns
+    elif given is None and (column := as_column(data)) is not None and column.name is not None:
+        given = [column.name]
     if given is None:
         return None
     names = (given,) if isinstance(given, str) else tuple(str(name) for name in given)
@@ -62,17 +63,25 @@ def by_name(data: Any, names: Sequence[str] | None, what: str, *, others: Iterab
     if isinstance(data, Mapping):
         entries = list(data.values())
         return _join([entries[i] for i in _positions(data, names, what, "entries")], names, what)
-    if is_pandas(data, "DataFrame"):
-        if is_pandas(data.columns, "RangeIndex") and not set(names) <= set(map(str, data.columns)):
+    if (frame := as_frame(data)) is not None:
+        if frame.numbered and not set(names) <= set(map(str, frame.columns)):
             return data
-        return data.iloc[:, _positions(data.columns, names, what, "columns")]
+        return frame.select(_positions(frame.columns, names, what, "columns"))
     if is_named_point(data, names):
         return data.iloc[_positions(data.index, names, what, "entries")]
-    if is_pandas(data, "Series", "Index") and len(names) == 1 and isinstance(data.name, str):
-        name = tidy(data.name)
+    if (column := as_column(data)) is not None and len(names) == 1 and isinstance(column.name, str):
+        name = tidy(column.name)
         if name != tidy(names[0]) and name in map(tidy, others or ()):
-            raise ValueError(f"{what} is the column {data.name!r}, but should be {names[0]!r}; pass that column.")
+            raise ValueError(f"{what} is the column {column.name!r}, but should be {names[0]!r}; pass that column.")
     return data
+
+
+def labels_of(data: Any) -> list[str]:
+    """The labels that :func:`by_name` would look among, if there are any."""
+    if (frame := as_frame(data)) is not None:
+        return [tidy(str(label)) for label in frame.columns]
+    labels = data if isinstance(data, Mapping) else data.index if is_pandas(data, "Series") else ()
+    return [tidy(label) for label in labels if isinstance(label, str)]
 
 
 def is_named_point(data: Any, names: Sequence[str] | None) -> bool:

@@ -9,25 +9,28 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .columns import check_one_spelling, column_or_level, find_columns, label_text, require_pandas
+from .columns import check_one_spelling, column_or_level, find_columns, label_text
 from .covariates import read_covariates
-from .frame import FrameOptions, check_frame, frame_arguments
+from .dataframes import Column, Frame
+from .frame import FrameOptions, frame_arguments, read_frame
 from .noise import read_noise
-from .tables import first_index, is_missing, is_pandas
+from .tables import first_index, is_missing
 
 _PER_ROW = ("values", "controls", "noise", "impulses", "censored")
 
 
-def subject_arguments(frame: Any, subject: Any, covariates: Any, options: FrameOptions) -> list[dict[str, Any]]:
+def subject_arguments(
+    data: Any, subject: Any, covariates: Any, options: FrameOptions
+) -> tuple[list[dict[str, Any]], int]:
     """
-    The arguments of :class:`TimeSeries` for each subject, from those of :meth:`TimeSeries.from_long_frame`.
+    The arguments of :class:`TimeSeries` for each subject, and how many of their last controls are covariates.
 
     Each column is read whole before it is split, so that all subjects share one reading of dates and numbers.
     """
-    check_frame(frame, "from_long_frame")
+    frame = read_frame(data, "from_long_frame")
     labels, at_subject = column_or_level(frame, subject, "subject")
     codes, names = _subject_codes(labels)
-    if not is_pandas(labels.dtype, "CategoricalDtype"):
+    if labels.levels is None:
         check_one_spelling(names, f"column {subject!r}")
     at_covariates = find_columns(frame, covariates, "covariates")
     table = frame_arguments(frame, options, at_subject + at_covariates, codes)
@@ -36,6 +39,7 @@ def subject_arguments(frame: Any, subject: Any, covariates: Any, options: FrameO
     _check_observed(observed, codes, names, subject)
     if table["noise"] is not None:
         table["noise"] = read_noise(table["noise"], observed)
+    constant_names: list[str] = []
     if at_covariates:
         constants, constant_names = read_covariates(frame, at_covariates, codes, names, options.decimal)
         _append_controls(table, constants[torch.from_numpy(codes)], constant_names)
@@ -47,22 +51,21 @@ def subject_arguments(frame: Any, subject: Any, covariates: Any, options: FrameO
     for name, rows in zip(names, groups, strict=True):
         own = {key: table[key][rows] for key in _PER_ROW if table.get(key) is not None}
         records.append({**table, **own, "times": stamps.select(rows), "name": name})
-    return records
+    return records, len(constant_names)
 
 
-def _subject_codes(labels: Any) -> tuple[np.ndarray, list[str]]:
+def _subject_codes(labels: Column) -> tuple[np.ndarray, list[str]]:
     """Each row's subject as a position in the list of names (-1 if it has no label), and that list."""
-    raw_codes, distinct = require_pandas().factorize(labels)
-    positions: dict[str, int] = {}
-    merged = []
-    for label in distinct:
-        merged.append(-1 if is_missing(label) else positions.setdefault(label_text(label), len(positions)))
-    # pandas codes a missing label as -1, which picks the last entry.
-    return np.array([*merged, -1], dtype=np.int64)[raw_codes], list(positions)
+    entries, names = labels.entries(), dict[str, int]()
+    codes = {
+        label: -1 if is_missing(label) else names.setdefault(label_text(label), len(names))
+        for label in dict.fromkeys(entries)
+    }
+    return np.array([codes[label] for label in entries], dtype=np.int64), list(names)
 
 
 def _check_labelled(
-    frame: Any, table: dict[str, Any], at_covariates: list[int], codes: np.ndarray, subject: Any
+    frame: Frame, table: dict[str, Any], at_covariates: list[int], codes: np.ndarray, subject: Any
 ) -> None:
     """Refuse a row without a subject, unless it is blank in every column that is read."""
     unlabelled = torch.from_numpy(codes < 0)
@@ -73,7 +76,7 @@ def _check_labelled(
         if key in table:
             filled |= ~table[key].isnan().all(-1).cpu()
     for position in at_covariates:
-        filled |= torch.tensor([not is_missing(cell) for cell in frame.iloc[:, position]])
+        filled |= torch.tensor([not is_missing(cell) for cell in frame.column(position).cells])
     if (index := first_index(filled & unlabelled)) is not None:
         raise ValueError(
             f"column {subject!r}: row {index[0]} holds data but no subject; fill it in (Series.ffill repeats a "

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -11,12 +12,14 @@ from torch import Tensor
 from .batch import Batch, collate
 from .controls import Interpolation
 from .inputs import InputLayout, Inputs, Known
-from .scaling import Scaling
+from .scaling import Scaling, ValueMap
 from .series import TimeSeries
+from .stamps import read_stamps
 from .tables import first_index
+from .time_axis import axis_for
 from .timeline import Timeline
-from .transforms import Transform
 
+_NO_COPY = 0.5  # standardised; ten times what rounding may leave of a copy
 _SAME_NAMES = "Give its columns the model's names, in the model's order."
 _REMEDIES = {
     "channels": "Give NaN for a channel that it lacks. In a model that you build, tell the marginal obs_dim=.",
@@ -53,7 +56,7 @@ class Reader:
 
     scaling: Scaling
     layout: InputLayout
-    transform: Transform | None
+    value_map: ValueMap | None
     interpolation: Interpolation
     value_names: tuple[str, ...] | None
     control_names: tuple[str, ...] | None
@@ -88,15 +91,10 @@ class Reader:
         """Refuse a record that does not describe the model's system."""
         if not isinstance(series, TimeSeries):
             raise TypeError(f"Expected one TimeSeries, not a {type(series).__name__}. Use TimeSeries(times, values).")
-        if series.impulse_dim and not self.layout.impulse_dim:
-            raise ValueError(
-                f"{label(series, index)} has impulses, but the model has no gain for them. Fit it to records that have "
-                "impulses, or build it with impulse_gain=."
-            )
         for aspect, own, given in (
             ("channels", len(self.scaling.values.scale), series.obs_dim),
             ("controls", self.layout.control_dim, series.control_dim),
-            ("kinds of impulse", self.layout.impulse_dim, series.impulse_dim or None),
+            ("kinds of impulse", self.layout.impulse_dim or None, series.impulse_dim or None),
             ("value names", self.value_names, series.value_names),
             ("control names", self.control_names, series.control_names),
             ("impulse names", self.impulse_names, series.impulse_names),
@@ -107,8 +105,33 @@ class Reader:
                     f"{label(series, index)} does not fit the model in its {aspect}: {given} against the model's "
                     f"{own}. {_REMEDIES.get(aspect, _SAME_NAMES)}"
                 )
-        if series.axis.kind == "number" and any(period.months for period in self.layout.periods):
-            raise ValueError(f"{label(series, index)} has plain numbers as times, but a period needs dates.")
+
+    def departure_from_copies(self, series: TimeSeries, index: int = 0) -> str | None:
+        """A message on a channel that the model only predicts from others, or as a constant, if here it is not so."""
+        if self.copies is None:
+            return None
+        values = self.standardize(series.values.to(self.device))[0].detach()
+        expected = values.nan_to_num() @ self.copies[:, :-1].mT + self.copies[:, -1]
+        ignored = self.without_copies(values).isnan() & ~values.isnan()
+        if (place := first_index(ignored & ((values - expected).abs() > _NO_COPY))) is None:
+            return None
+        was = "only repeated other channels" if self.copies[place[1], :-1].any() else "never changed"
+        return (
+            f"{describe_value(series, index, *place)}. In the first fit that channel {was}, so the model does not read "
+            "it. Fit a new model to all the records, without model=."
+        )
+
+    @property
+    def input_names(self) -> list[str]:
+        """The drift's inputs after the states, without a record's constants."""
+        controls = self.control_names or [f"c{index}" for index in range(self.layout.control_dim)]
+        return [*controls, *self.layout.input_names]
+
+    def at_times(self, times: Any, what: str) -> tuple[Inputs, Tensor]:
+        """A record without controls that holds the user's ``times``, and those times in standardised units."""
+        axis = axis_for(read_stamps(times, what))
+        inputs = self.inputs([Known(axis, 0.0, 0.0, None, None)])
+        return inputs, axis.encode(times, what).to(self.device) / inputs.unit
 
     def inputs(self, records: Sequence[Known]) -> Inputs:
         return Inputs(records, self.layout, self.scaling, self.interpolation)
@@ -132,10 +155,10 @@ class Reader:
     def standardize(self, values: Tensor) -> tuple[Tensor, Tensor]:
         """``R x P`` values in standardised units, and the logarithm of that map's slope at each."""
         log_slope = -self.scaling.values.scale.log().expand_as(values)
-        if self.transform is not None:
-            if not self.transform.placed:
-                self.transform.place(values)
-            values, own, _ = self.transform.derivatives(values)
+        if self.value_map is not None:
+            if not self.value_map.placed:
+                self.value_map.place(values)
+            values, own, _ = self.value_map.derivatives(values)
             log_slope = log_slope + own.nan_to_num()
         return self.scaling.values.to_standard(values), log_slope
 
@@ -159,9 +182,14 @@ class Reader:
         return (self.standardize(values)[1] * measured).sum(-1)
 
     @property
-    def state_transform(self) -> Transform | None:
+    def state_transform(self) -> ValueMap | None:
         """The map from the states in the user's units to those that have a constant diffusion, if there is one."""
-        return self.transform if self.states_are_values else None
+        return self.value_map if self.states_are_values else None
+
+    @property
+    def state_copies(self) -> Tensor | None:
+        """``copies``, if the states are the channels. The state of a copy then idles at zero, and is never shown."""
+        return self.copies if self.states_are_values else None
 
     def states_to_standard(self, states: Tensor) -> Tensor:
         if (transform := self.state_transform) is not None:
@@ -169,8 +197,15 @@ class Reader:
                 value = states[place].item()
                 raise ValueError(f"A state has the value {value:.6g}, but {transform.remedy(place[-1], value)}.")
             states = transform(states)
-        return self.scaling.states.to_standard(states)
+        states = self.scaling.states.to_standard(states)
+        return states if self.state_copies is None else states * self.state_copies.diagonal()
 
     def states_to_user(self, states: Tensor) -> Tensor:
+        if (copies := self.state_copies) is not None:
+            states = states @ copies[:, :-1].mT + copies[:, -1]
         states = self.scaling.states.to_user(states)
         return states if self.state_transform is None else self.state_transform.inverse(states)
+
+
+class DataWarning(UserWarning):
+    """The data hold something that the model does not allow for. The message names it, and the remedy."""

@@ -11,11 +11,12 @@ import torch
 from torch import Tensor
 
 from .censoring import is_switch, read_limits, read_sides
+from .dataframes import as_frame
 from .impulses import add_simultaneous, read_impulses
 from .labels import check_row_order
 from .noise import read_noise
 from .stamps import Stamps, check_timed, read_stamps
-from .tables import as_table, first_index, is_pandas, observed_rows
+from .tables import as_table, first_index, observed_rows
 from .time_axis import TimeAxis, axis_for
 
 _OWN_CLOCKS = {"controls": "control_times", "impulses": "impulse_times"}
@@ -111,10 +112,10 @@ def _read_values(
     """The ``N x P`` values in the order given, and their sides if any may be censored."""
     if is_switch(censored):
         values, censored = read_limits(values, "values") if censored else (values, None)
-    elif is_pandas(values, "DataFrame") and is_pandas(censored, "DataFrame"):
-        same_columns = censored.columns.is_unique and set(censored.columns) == set(values.columns)
+    elif (frame := as_frame(values)) is not None and (sides := as_frame(censored)) is not None:
+        same_columns = len(set(sides.columns)) == len(sides.columns) and set(sides.columns) == set(frame.columns)
         if same_columns:
-            censored = censored[list(values.columns)]
+            censored = sides.select([sides.columns.index(label) for label in frame.columns])
     table = _table_at(stamps, values, "values", "times").to(device)
     if table.isnan().all():
         raise ValueError("values holds no observation; a record needs at least one value that is not NaN.")

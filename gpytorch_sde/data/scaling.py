@@ -2,15 +2,49 @@
 
 from __future__ import annotations
 
+from typing import Protocol
+
 import torch
 from torch import Tensor
 
 
 class DoubleBuffers(torch.nn.Module):
-    """A module whose tensors keep their type under ``.float()``, because they carry units."""
+    """A module whose own buffers keep their type under ``.float()``, because they carry units."""
 
     def _apply(self, fn, recurse=True):  # type: ignore[no-untyped-def]
-        return super()._apply(lambda buffer: buffer.to(fn(buffer).device), recurse)
+        kept = {name: buffer.to(fn(buffer).device) for name, buffer in self.named_buffers(recurse=False)}
+        super()._apply(fn, recurse)
+        self._buffers.update(kept)
+        return self
+
+
+class ValueMap(Protocol):
+    """A monotone map ``z = h(y)`` of each of ``P`` channels. Values are ``... x P``.
+
+    :ivar exponents: Its parameters.
+    """
+
+    exponents: Tensor
+
+    @property
+    def placed(self) -> bool:
+        """Whether it has seen the data that it needs."""
+
+    def place(self, values: Tensor) -> None:
+        """Show it those data."""
+
+    def __call__(self, values: Tensor) -> Tensor: ...
+
+    def derivatives(self, values: Tensor, exponents: Tensor | None = None) -> tuple[Tensor, Tensor, Tensor]:
+        """``h``, ``log h'`` and ``h'' / h'``."""
+
+    def inverse(self, transformed: Tensor) -> Tensor: ...
+
+    def outside(self, values: Tensor) -> Tensor:
+        """Which values it does not take."""
+
+    def remedy(self, channel: int, value: float) -> str:
+        """What to do about such a value."""
 
 
 class Affine(DoubleBuffers):
@@ -68,3 +102,13 @@ class Scaling(torch.nn.Module):
     def diffusion_unit(self) -> Tensor:
         """The size of one standardised unit of each row of the diffusion, in the user's (``D x 1``)."""
         return (self.states.scale / self.time.scale.sqrt())[:, None]
+
+
+def moments(table: Tensor, constant: float = 1.0) -> tuple[Tensor, Tensor]:
+    """Each column's mean and standard deviation, skipping NaN. A constant column gets ``constant`` times its size."""
+    mean = table.nanmean(0).nan_to_num()
+    deviation = (table - mean).square().nanmean(0).nan_to_num().sqrt()
+    size = mean.abs().where(mean != 0, 1.0)
+    return mean, deviation.where(
+        deviation > 1e-13 * mean.abs(), size * torch.where((~table.isnan()).sum(0) > 2, constant, 1.0)
+    )

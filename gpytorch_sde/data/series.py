@@ -12,19 +12,20 @@ import torch
 from torch import Tensor
 
 from .agreement import check_agreement
-from .frame import FrameOptions, check_frame, frame_arguments
+from .dataframes import as_frame
+from .frame import FrameOptions, frame_arguments, read_frame
 from .frame_output import record_frame
 from .labels import column_names
 from .long_frame import subject_arguments
 from .reading import naming_record, read_record
+from .record import Record
 from .slicing import ControlHistory, slice_controls, slice_impulses
-from .tables import as_table, is_pandas, observed_rows
-from .time_axis import TimeAxis
+from .tables import as_table, observed_rows
 
 __all__ = ["TimeSeries", "as_records", "as_table"]
 
 
-class TimeSeries:
+class TimeSeries(Record):
     """
     One record: ``P`` channels observed at ``N`` times, with optional controls, impulses, censoring and known noise.
 
@@ -50,7 +51,7 @@ class TimeSeries:
     :param impulse_times: The impulses' own ``K`` times, in any order, inside or outside the observed span.
     :param censored: In the shape of ``values``: -1 where the truth is at most the value, +1 where it is at least
         the value, and 0 where it was measured. ``True`` reads these from text such as ``"<0.5"`` in ``values``.
-    :param value_names: A name per channel. Taken from pandas objects by default, as are the next two.
+    :param value_names: A name per channel. Taken from a table or a column by default, as are the next two.
     :param control_names: A name per control.
     :param impulse_names: A name per kind of impulse.
     :param name: What errors call this record.
@@ -70,20 +71,7 @@ class TimeSeries:
     :ivar key: An integer that identifies this record and survives pickling.
     """
 
-    times: Tensor
-    values: Tensor
-    controls: Tensor | None
-    control_times: Tensor | None
-    noise: Tensor | None
-    axis: TimeAxis
-    start: float
-    end: float
-    origin: float
-    impulses: Tensor | None = None
-    impulse_times: Tensor | None = None
-    impulse_names: tuple[str, ...] | None = None
-    censored: Tensor | None = None
-    continues: bool = False
+    _covariates: int = 0  # how many of the last controls are constant for all time
     _history: ControlHistory | None = None
     _earlier_count: int = 0
 
@@ -136,9 +124,9 @@ class TimeSeries:
         name: str | None = None,
     ) -> TimeSeries:
         """
-        Read one record from a pandas ``DataFrame``. One column name may stand for a list of one.
+        Read one record from a table of pandas, Polars or Arrow. One column name may stand for a list of one.
 
-        :param time: The column or index level that holds the times. By default, the index.
+        :param time: The column or index level that holds the times. By default, a pandas index.
         :param values: The observed columns. By default, all those that have no other role.
         :param controls: The control columns.
         :param noise: Columns of known noise variances (one, or one per value), or the variances themselves.
@@ -153,8 +141,7 @@ class TimeSeries:
         """
         options = FrameOptions(time, values, controls, noise, impulses, censored, decimal, time_format)
         with naming_record(name):
-            check_frame(frame, "from_frame")
-            arguments = frame_arguments(frame, options)
+            arguments = frame_arguments(read_frame(frame, "from_frame"), options)
         return cls(**arguments, name=name)
 
     @classmethod
@@ -181,26 +168,15 @@ class TimeSeries:
             ``controls``. Text and categories become a 0/1 control per level but the first, such as ``Sex=Male``.
         """
         options = FrameOptions(time, values, controls, noise, impulses, censored, decimal, time_format)
-        return [cls(**arguments) for arguments in subject_arguments(frame, subject, covariates, options)]
+        subjects, constant = subject_arguments(frame, subject, covariates, options)
+        records = [cls(**arguments) for arguments in subjects]
+        for record in records:
+            record._covariates = constant
+        return records
 
     def to_frame(self) -> Any:
         """The record as a pandas ``DataFrame`` indexed by the user's kind of time."""
         return record_frame(self)
-
-    @property
-    def obs_dim(self) -> int:
-        """The number of observed channels, ``P``."""
-        return self.values.shape[-1]
-
-    @property
-    def control_dim(self) -> int:
-        """The number of controls, ``U``; 0 without any."""
-        return 0 if self.controls is None else self.controls.shape[-1]
-
-    @property
-    def impulse_dim(self) -> int:
-        """The number of kinds of impulse, ``J``; 0 without any."""
-        return 0 if self.impulses is None else self.impulses.shape[-1]
 
     @property
     def earlier_controls(self) -> tuple[Tensor, Tensor] | None:
@@ -208,6 +184,13 @@ class TimeSeries:
         if self._history is None or not self._earlier_count:
             return None
         return self._history.times[: self._earlier_count], self._history.controls[: self._earlier_count]
+
+    def _true_controls(self) -> tuple[Tensor, Tensor]:
+        """A slice's control times and controls, without a first sample that slicing has moved up to its start."""
+        assert self._history is not None and self.control_times is not None and self.controls is not None
+        times = self._history.times[self._earlier_count : self._earlier_count + 1]
+        moved = int(not len(times) or bool(times[0] != self.control_times[0]))
+        return self.control_times[moved:], self.controls[moved:]
 
     def __len__(self) -> int:
         return len(self.times)
@@ -345,9 +328,9 @@ def as_records(data: TimeSeries | Iterable[TimeSeries]) -> list[TimeSeries]:
     """
     if isinstance(data, TimeSeries):
         return [data]
-    is_table = hasattr(data, "__array__") and getattr(data, "dtype", None) != "O"
+    is_table = as_frame(data) is not None or (hasattr(data, "__array__") and getattr(data, "dtype", None) != "O")
     if is_table or isinstance(data, str | Mapping) or not isinstance(data, Iterable):
-        maker = "TimeSeries.from_frame(frame, ...)" if is_pandas(data, "DataFrame") else "TimeSeries(times, values)"
+        maker = "TimeSeries.from_frame(frame, ...)" if as_frame(data) is not None else "TimeSeries(times, values)"
         raise TypeError(f"Expected a TimeSeries or a list of them, not a {type(data).__name__}; use {maker}.")
     records = list(data)
     if not records:

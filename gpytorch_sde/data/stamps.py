@@ -10,17 +10,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .tables import (
-    as_array,
-    check_finite,
-    first_index,
-    is_missing,
-    is_pandas,
-    number_from_text,
-    number_remedy,
-    read_numbers,
-    tidy,
-)
+from .dataframes import as_column, as_frame, is_pandas
+from .tables import as_array, check_finite, first_index, is_missing, number_from_text, number_remedy, read_numbers, tidy
 from .time_text import BILLION, Instant, duration_nanoseconds, instant_of, read_dates
 
 Kind = Literal["number", "datetime", "timedelta"]
@@ -171,20 +162,15 @@ def read_stamps(times: Any, what: str, decimal: str | None = None) -> Stamps:
     """
     if isinstance(times, Stamps):
         return times
-    if is_pandas(times, "DataFrame") and times.shape[1] == 1:
-        times = times.iloc[:, 0]
-    stamps = _read_column(times, what, decimal)
-    named = is_pandas(times, "Series", "Index") and times.name is not None
-    return replace(stamps, name=tidy(str(times.name))) if named else stamps
+    if (frame := as_frame(times)) is not None and len(frame.columns) == 1:
+        times = frame.column(0)
+    if (column := as_column(times)) is None:
+        return _read_column(times, None, what, decimal)
+    stamps = _read_column(column.cells, column.zone, what, decimal)
+    return stamps if column.name is None else replace(stamps, name=tidy(str(column.name)))
 
 
-def _read_column(times: Any, what: str, decimal: str | None) -> Stamps:
-    zone = None
-    if is_pandas(times, "Series", "Index"):
-        if is_pandas(times.dtype, "PeriodDtype"):
-            times = times.array.to_timestamp()
-        elif is_pandas(times.dtype, "DatetimeTZDtype"):
-            zone, times = times.dtype.tz, times.array.tz_convert(None)
+def _read_column(times: Any, zone: tzinfo | None, what: str, decimal: str | None) -> Stamps:
     if isinstance(times, list | tuple) and any(isinstance(time, Tensor) for time in times):
         times = read_numbers(times, what)
     given = times if isinstance(times, Tensor) else as_array(times, what)

@@ -1,4 +1,4 @@
-"""Read numbers from tensors, arrays, lists, pandas objects and text."""
+"""Read numbers from tensors, arrays, lists, tables and text."""
 
 from __future__ import annotations
 
@@ -14,6 +14,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .dataframes import as_column, as_frame
+
 _MISSING_TEXT = frozenset({"", "nan", "nat", "na", "n/a", "#n/a", "<na>", "null", "none"})
 _PLAIN_NUMBER = re.compile(r"[+-]?((\d+\.?\d*|\.\d+)(e[+-]?\d+)?|inf|infinity)", re.IGNORECASE)
 # Keyed by the decimal mark. Digits are grouped in threes by the other mark, a space or an apostrophe.
@@ -26,12 +28,6 @@ _LIMIT = re.compile(r"(<=?|>=?|[\u2264\u2265])\s*(.*)", re.DOTALL)
 _OUT_OF_RANGE = re.compile(
     r"nd|b?l?lo[dq]|b[dq]l|bl[dq]|a?u?loq|alq|aql|trace|(not|non|un)[ -]?(detect|quantif).*|(below|above)\b.*"
 )
-
-
-def is_pandas(data: Any, *classes: str) -> bool:
-    """Whether ``data`` is an instance of one of the named pandas classes. Never imports pandas."""
-    pandas = sys.modules.get("pandas")
-    return pandas is not None and isinstance(data, tuple(getattr(pandas, name) for name in classes))
 
 
 def tidy(text: str) -> str:
@@ -107,8 +103,12 @@ def place(index: tuple[int, ...]) -> str:
 def as_array(data: Any, what: str) -> np.ndarray:
     """``data`` as a rectangular NumPy array, with masked cells as None. Cells are not interpreted."""
     if isinstance(data, Mapping | set | frozenset):
-        raise TypeError(f"{what} must be an array, tensor, list or pandas object, not a {type(data).__name__}.")
-    if is_pandas(data, "DataFrame", "Series", "Index") or hasattr(data, "isna"):
+        raise TypeError(f"{what} must be an array, tensor, list, column or table, not a {type(data).__name__}.")
+    if (column := as_column(data)) is not None:
+        return column.cells
+    if (frame := as_frame(data)) is not None:
+        return frame.to_numpy()
+    if hasattr(data, "isna"):  # one of pandas' own arrays
         return data.to_numpy()
     if isinstance(data, np.ma.MaskedArray):
         if data.dtype.kind in "mM":
@@ -214,3 +214,16 @@ def as_table(data: Any, what: str, *, allow_missing: bool) -> Tensor:
     if not allow_missing and (index := first_index(table.isnan())) is not None:
         raise ValueError(f"{what}: the entry{place(index)} is missing (NaN); fill it in.")
     return table
+
+
+def check_count(count: Any, what: str, least: int = 1) -> None:
+    if isinstance(count, bool) or not hasattr(count, "__index__") or count < least:
+        kind = "a positive whole number" if least else "a whole number"
+        raise ValueError(f"{what}={count!r} is not {kind}. Use at least {least}, or leave it out.")
+
+
+def as_list(value: Any) -> list[Any]:
+    """The entries of a sequence or an array, or a single value as a list of one."""
+    if isinstance(value, str) or not hasattr(value, "__len__") or getattr(value, "ndim", 1) == 0:
+        return [value]
+    return list(value)

@@ -6,6 +6,8 @@ import re
 from datetime import datetime, timedelta, timezone, tzinfo
 from typing import NamedTuple
 
+from .zones import whole_zone
+
 BILLION = 10**9
 
 _ISO = re.compile(
@@ -46,7 +48,7 @@ def instant_of(moment: datetime) -> Instant:
     offset = moment.utcoffset()
     if offset is None:
         return Instant(nanoseconds)
-    return Instant(nanoseconds - duration_nanoseconds(offset), zone=moment.tzinfo)
+    return Instant(nanoseconds - duration_nanoseconds(offset), zone=whole_zone(moment.tzinfo))
 
 
 def _fraction(digits: str | None) -> int:

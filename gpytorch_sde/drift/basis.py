@@ -14,6 +14,7 @@ from torch import Tensor
 
 from ..numerics.forms import linear_and_quadratic
 from ..numerics.linalg import eye_like, invert_lower, log_diagonal_sum, matvec
+from ..numerics.modules import without_caches
 from ..numerics.quadrature import SigmaPoints
 from .features import (
     Evaluation,
@@ -23,7 +24,6 @@ from .features import (
     SquaredExponentialFeatures,
     has_plain_forward,
 )
-from .gp_drift import without_caches
 from .inducing import spread
 from .means import AffineMean
 from .strategies import (

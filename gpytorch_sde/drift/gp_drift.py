@@ -17,6 +17,7 @@ from gpytorch.variational import (
 )
 from torch import Tensor
 
+from ..numerics.modules import without_caches
 from .inducing import spread
 
 _JITTER = {torch.float64: 1e-10, torch.float32: 1e-5}
@@ -43,15 +44,6 @@ def squared_exponential(inducing_points: Tensor, state_dim: int, shared: bool = 
     kernel = ScaleKernel(base, batch_shape=batch_shape, outputscale_constraint=log_scale()).to(inducing_points)
     base.lengthscale = default_lengthscale(inducing_points)
     return kernel
-
-
-def without_caches(module: torch.nn.Module) -> dict[str, Any]:
-    """The module's attributes, after dropping GPyTorch's caches, which can hold a graph and then cannot be copied."""
-    modes = [(child, child.training) for child in module.modules()]
-    module.train()
-    for child, mode in modes:
-        child.training = mode
-    return module.__dict__.copy()
 
 
 class _Jittered(Kernel):

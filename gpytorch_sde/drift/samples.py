@@ -47,14 +47,21 @@ def _further_doubts(
 def drift_variance(
     basis: DriftBasis, response: Tensor, states: Tensor, inputs: Tensor, effect_error: float = 0.0
 ) -> Tensor:
-    """The variance of the functions that :class:`DriftSamples` draws, in the shape of the states."""
+    """The variance (``D + K x ...``) of :class:`DriftSamples`' functions, averaged over ``D + K x ... x n`` states.
+
+    What the inducing points leave open counts as the same at all ``n``, which for several is a little too much.
+    """
+
+    def averaged(values: Tensor) -> Tensor:
+        return values.unflatten(-1, (states.shape[1:-1].numel(), states.size(-1))).mean(-1)
+
     basis = basis.correlated()
     prior = basis.features(basis.columns(states, inputs))
-    latent = prior.residual + (basis.weight_root.mT @ prior.features).square().sum(1)
+    latent = averaged(prior.residual) + (basis.weight_root.mT @ averaged(prior.features)).square().sum(1)
     variance = basis.mix.square().mT @ latent
     variance = variance + torch.nn.functional.pad(basis.nugget, (0, basis.wiring.effects))[:, None]
-    variance = variance + _further_doubts(basis, prior, response, states, inputs, effect_error).square().sum(1)
-    return variance.view(states.shape)
+    further = averaged(_further_doubts(basis, prior, response, states, inputs, effect_error))
+    return (variance + further.square().sum(1)).view(states.shape[:-1])
 
 
 def drift_covariance(

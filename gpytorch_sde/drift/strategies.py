@@ -17,6 +17,7 @@ from .gp_drift import GPDrift
 
 Whitening = Literal["cholesky", "symmetric", "none"]
 
+_RELATIVE_JITTER = 1e-8  # to the prior variance
 _WRAPPERS = (gv.IndependentMultitaskVariationalStrategy, gv.LMCVariationalStrategy)
 _WHITENINGS: dict[type, Whitening] = {
     gv.LargeBatchVariationalStrategy: "cholesky",
@@ -131,3 +132,12 @@ def chosen_jitter(strategy: Any) -> float | None:
         except AttributeError:  # A wrapper has no inducing points to take the setting's type from.
             return None
     return None if jitter < 0 else float(jitter)
+
+
+@torch.no_grad()
+def scale_jitter(drift: ApproximateGP) -> None:
+    """GPyTorch's jitter is absolute. Make it small beside the prior variance, unless the user chose it."""
+    variance = drift.forward(inducing_points(drift)).lazy_covariance_matrix.diagonal(dim1=-2, dim2=-1).mean(-1)
+    for strategy in jittered(drift).values():
+        if chosen_jitter(strategy) is None:
+            strategy.jitter_val = _RELATIVE_JITTER * float(variance.min())

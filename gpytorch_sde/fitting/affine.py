@@ -22,11 +22,13 @@ from ..models.gpsde import GPSDE
 from ..numerics import stacks
 from ..numerics.kalman import Chain, Changes, Kalman
 from ..numerics.linalg import gaussian_kl
+from ..parts.censoring import StandIns, stand_ins
 from .optimise import Objective, Quadratic
 from .parameters import Coordinates, Values
 from .ranks import Share
 
 _DIFFERENCE = 1e-7
+_SWEEPS, _SETTLED = 30, 1e-3  # of expectation propagation; the last in nats
 
 
 class Chunk(NamedTuple):
@@ -34,12 +36,14 @@ class Chunk(NamedTuple):
 
     :ivar rows: Their observed rows, or Gaussian stand-ins for them.
     :ivar raw: Those rows' values in the user's units.
+    :ivar stand_ins: What is added to the values and to their noise, if some are censored.
     """
 
     batch: Batch
     grid: Grid
     rows: Rows
     raw: Tensor
+    stand_ins: StandIns | None = None
 
 
 class Matrices(NamedTuple):
@@ -58,6 +62,7 @@ class Filtered(NamedTuple):
     whiten: MaskedNoise
     values: Tensor  # standardised, R x P
     log_jacobian: Tensor
+    noise: Tensor
 
 
 @dataclass(frozen=True)
@@ -79,9 +84,12 @@ class AffineLikelihood(Objective[AffinePoint]):
         self.coordinates, self.share, self.chunks = coordinates, share, chunks
         system = model.system()
         self.reader, self.usual = system.reader, system.usual_range()
-        self.dim, self.effects = model.state_dim, model.extensions.record_effects
+        self.dim, self.effects = model.state_dim, model.extensions.constants
         self.inputs, self.floor = system.drift.wiring.inputs, float(model.diffusion_module.floor)
         self.information: Tensor | None = None
+        own = sum(chunk.rows.censored is not None for chunk in chunks)
+        self.censored = bool(share.reduce([system.diffusion.new_tensor(own)])[0])
+        self.steps_between_adaptations = 2 if self.censored else self.steps_between_adaptations
 
     def matrices(self, values: Values) -> Matrices:
         dim, effects, weights = self.dim, self.effects, values["weights"]
@@ -116,11 +124,16 @@ class AffineLikelihood(Objective[AffinePoint]):
     def _values(self, chunk: Chunk, exponents: Tensor) -> tuple[Tensor, Tensor]:
         """The standardised values under a learned transform, and the log Jacobian of getting there."""
         present, units = ~chunk.rows.values.isnan(), self.reader.scaling.values
-        if not self.coordinates.learns("exponents"):
-            return chunk.rows.values, (self.reader.standardize(chunk.raw)[1] * present).sum()
-        assert self.reader.transform is not None
-        values, log_slope, _ = self.reader.transform.derivatives(chunk.raw.where(present, torch.nan), exponents)
-        return units.to_standard(values), (log_slope - units.scale.log()).nansum()
+        if self.coordinates.learns("exponents"):
+            assert self.reader.value_map is not None
+            values, log_slope, _ = self.reader.value_map.derivatives(chunk.raw.where(present, torch.nan), exponents)
+            values, log_slope = units.to_standard(values), log_slope - units.scale.log()
+        else:
+            values, log_slope = chunk.rows.values, self.reader.standardize(chunk.raw)[1]
+        if chunk.stand_ins is None:
+            return values, log_slope[present].sum()
+        measured = present & (chunk.rows.censored == 0)
+        return values + chunk.stand_ins.shift, log_slope[measured].sum() + chunk.stand_ins.log_weight.sum()
 
     def _offset(self, chunk: Chunk, offsets: Tensor) -> Tensor:
         """``P x k x R``, or what broadcasts to it."""
@@ -131,6 +144,7 @@ class AffineLikelihood(Objective[AffinePoint]):
         grid, continues = chunk.grid, chunk.batch.continues
         values, log_jacobian = self._values(chunk, exponents)
         noise = matrices.noise.expand_as(values) if chunk.rows.noise is None else chunk.rows.noise
+        noise = noise if chunk.stand_ins is None else noise + chunk.stand_ins.variance
         whiten = MaskedNoise(noise, ~values.isnan())
         flow, process, response = grid.transitions(matrices.dynamics)
         mean = self.usual[0][:, None].where(continues, matrices.initial_mean)
@@ -142,7 +156,45 @@ class AffineLikelihood(Objective[AffinePoint]):
             grid.at_rows(whiten(matrices.slope[0, ..., None])),
             grid.at_rows(whiten(values.nan_to_num().mT[:, None] - self._offset(chunk, matrices.offsets))[:, 0]),
         )
-        return Filtered(Kalman(chain), whiten, values, log_jacobian)
+        return Filtered(Kalman(chain), whiten, values, log_jacobian, noise)
+
+    def _next_stand_ins(self, chunk: Chunk, own: Filtered, matrices: Matrices) -> StandIns:
+        """Those for what all other rows predict of each censored value."""
+        assert chunk.rows.censored is not None
+        mean, covariance = (stacks.take(part, chunk.grid.row_step) for part in own.kalman.smooth()[:2])
+        slope, old = matrices.slope[0], chunk.stand_ins or StandIns(*[torch.zeros_like(own.values)] * 3)
+        error = own.values - (slope @ mean + self._offset(chunk, matrices.offsets)[:, 0]).mT
+        variance = (stacks.apply(slope, covariance) * slope[..., None]).sum(1).mT
+        share = (1 - variance / own.noise).clamp_min(1e-9)  # of the posterior precision, which the other rows give
+        mean, variance = old.shift - error / share, variance / share + own.noise - old.variance
+        side = chunk.rows.censored * ~own.values.isnan()
+        return stand_ins(side, mean.nan_to_num(), variance, chunk.stand_ins)
+
+    @torch.no_grad()
+    def settle_stand_ins(self, position: Tensor) -> None:
+        """Fit the stand-ins of censored values to these parameters.
+
+        The likelihood with them is then the estimate of expectation propagation, and has its gradient.
+        """
+        values, before = self.coordinates.values(position[None]), math.inf
+        matrices = self.matrices(values)
+        for _ in range(_SWEEPS if self.censored else 0):
+            total, filters = self.filtered(values)
+            if abs(float(total) - before) < _SETTLED:
+                return
+            before = float(total)
+            self.chunks = [
+                chunk
+                if chunk.rows.censored is None
+                else chunk._replace(stand_ins=self._next_stand_ins(chunk, own, matrices))
+                for chunk, own in zip(self.chunks, filters, strict=True)
+            ]
+
+    def adapted(self, point: AffinePoint) -> AffinePoint:
+        if not self.censored:
+            return point
+        self.settle_stand_ins(point.position)
+        return self.at(point.position)
 
     @torch.no_grad()
     def filtered(self, values: Values) -> tuple[Tensor, list[Filtered]]:
@@ -183,7 +235,8 @@ class AffineLikelihood(Objective[AffinePoint]):
             moved, log_jacobian = self._values(chunk, values["exponents"][index + 1])
             observed[:, index] += (moved - own.values).nan_to_num().mT / steps[index]
             jacobian[index] = (log_jacobian - own.log_jacobian) / steps[index]
-        variance = (slope(matrices.noise, 0, count) / matrices.noise[0]).mT[..., None] * ~own.values.isnan().mT[:, None]
+        noise = own.noise if own.noise.dim() == 2 else own.noise.diagonal(dim1=1, dim2=2)
+        variance = slope(matrices.noise, 0, count).mT[..., None] * (~own.values.isnan() / noise).mT[:, None]
         tilt = None
         if emission.any():
             tilt = grid.at_rows(own.whiten(emission.flatten(1)[..., None]).unflatten(1, emission.shape[1:]))

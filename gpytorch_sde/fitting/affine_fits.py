@@ -15,13 +15,14 @@ from ..likelihoods.observations import ObservationModel
 from ..marginals.exact import ExactPosterior
 from ..marginals.inference import ORDER
 from ..marginals.knots import Knots
-from ..models.form import Form
 from ..models.gpsde import GPSDE
 from ..numerics.failures import FAILURES, logger, may_fail
+from ..parts.form import Form
+from ..parts.listing import PARTS
 from .affine import Chunk
 from .build import Builder
 from .problem import Fit, Problem, snapshot
-from .residuals import Residuals, likely_lags
+from .residuals import Residuals
 from .runs import (
     FAIR,
     LOOSE,
@@ -40,7 +41,6 @@ from .subspace import Grid, resample, unexplained_variance
 _RACING_STEPS, _STEPS = 15, 40
 _SAME_OPTIMUM = 0.02  # nats per observed value
 _STARTS_FOR_A_NONLINEAR_EMISSION = 12
-_DELAY_HALVINGS = 4
 
 
 class AffineFitter:
@@ -57,7 +57,7 @@ class AffineFitter:
         own_parts = any(
             part is not None for part in (given.drift, given.likelihood, given.diffusion, given.linear_mean)
         )
-        self.final = not own_parts and given.smoothing and builder.survey.batch.censored is None
+        self.final = not own_parts and given.smoothing
         self.goal: float | None = None
         self._chunks: dict[int, list[Chunk]] = {}
         self._grids: dict[int, tuple[Batch, Grid]] = {}
@@ -135,8 +135,7 @@ class AffineFitter:
             fit = run_bound(
                 problem, start, affine_paths(problem, model, knots), "linear", iterations, tolerance, mean_only=True
             )
-        given = self.builder.given.delays(problem.records) or [math.nan] * len(fit.form.delay)
-        searched = sum(math.isnan(own) and delay > 0 for own, delay in zip(given, fit.form.delay, strict=False))
+        searched = sum(kind.searched_values(fit.form.choices, self.builder.task) for kind in PARTS)
         occam = fit.occam + searched * (0.5 * math.log(problem.count(model)) + 1)
         return problem.keep(replace(fit, occam=occam, final=self.final))
 
@@ -149,7 +148,7 @@ class AffineFitter:
     def from_starts(self, form: Form) -> Iterator[Fit]:
         """Fits of a form with free states alone, the best first. It tries starts until two agree, and more if asked."""
         model, found, failure = self.build(form), [], None
-        fresh, least = snapshot(model), 2 if states_are_hidden(model) else 1
+        fresh, least = snapshot(model), 2 if states_are_hidden(model) or model.extensions.constants else 1
         least = least if model.system().observations.linear else _STARTS_FOR_A_NONLINEAR_EMISSION
         starts = free_starts(model, *self.grid(model), self.generator)
         for start in starts if self.goal is None else islice(starts, least):
@@ -198,48 +197,5 @@ class AffineFitter:
         model = fit.open()
         system, (batch, _) = model.system(), self.grid(model)
         [chunk] = exact_chunks([batch], self._true_observations(model), self.builder.in_data_units)
-        kalman = ExactPosterior(system, batch, chunk.grid, chunk.rows).kalman
+        kalman = ExactPosterior(system, batch, chunk.grid, chunk.rows._replace(censored=None)).kalman
         return Residuals.of(system, batch, chunk.rows, kalman, chunk.grid.row_step)
-
-    def with_learned_delay(self, parent: Fit, controls: list[int]) -> Fit:
-        """The parent with the dead times of these controls searched for, from where a regression finds them."""
-        unit = self.builder.survey.time_unit
-        grid = self.grid(self.build(replace(parent.form, delay=())) if any(parent.form.delay) else parent.open())[1]
-        lags = likely_lags(grid, parent.model.control_dim)
-        given = parent.form.delay or (0.0,) * parent.model.control_dim
-        best = parent
-        guess = tuple(unit * lags[control][0] if control in controls else own for control, own in enumerate(given))
-        if guess != given:
-            best = max(
-                best,
-                self.fresh(replace(parent.form, delay=guess))
-                if not parent.form.components
-                else self.like(parent, replace(parent.form, delay=guess)),
-                key=lambda fit: fit.bound,
-            )
-        for control in controls:
-            best = self._refine_delay(best, control, unit * grid.step)
-        return self.finished(best)
-
-    def _refine_delay(self, best: Fit, control: int, step: float) -> Fit:
-        """A pattern search: move by a step while that gains, and then halve it."""
-        seen = set()
-        for _ in range(_DELAY_HALVINGS):
-            moved = True
-            while moved:
-                moved, delays = False, list(best.form.delay or (0.0,) * best.model.control_dim)
-                seen.add(round(delays[control] / step * 2**_DELAY_HALVINGS) * step)
-                for delay in (delays[control] + step, delays[control] - step):
-                    key = round(delay / step * 2**_DELAY_HALVINGS) * step
-                    if delay < -1e-9 * step or delay > self.problem.span / 2 or key in seen:
-                        continue
-                    seen.add(key)
-                    with may_fail("a step of the search for a delay"):
-                        own = (*delays[:control], max(delay, 0.0), *delays[control + 1 :])
-                        if (
-                            trial := self.like(best, replace(best.form, delay=own), iterations=4)
-                        ).bound > best.bound + 0.1:
-                            best, moved = trial, True
-                            break
-            step /= 2
-        return best

@@ -13,13 +13,13 @@ from torch import Tensor
 
 from ..data.batch import collate
 from ..data.series import TimeSeries
-from ..drift.gp_drift import without_caches
 from ..drift.strategies import variational_module
 from ..marginals.base import Marginal
 from ..marginals.smoothing import ConvergenceWarning
 from ..mlls.sde_matching_elbo import SDEMatchingELBO, log_prior
 from ..models.gpsde import GPSDE
 from ..numerics.failures import FAILURES, logger
+from ..numerics.modules import without_caches
 from .build import Builder
 from .encoders import MARGINAL_RATE, Windows, default_marginal, install, teach_encoder
 from .loop import FINISHING_STEPS, affine_start, calibrate

@@ -6,7 +6,6 @@ import copy
 import math
 from collections.abc import Sequence
 from functools import cached_property
-from numbers import Real
 from typing import Any
 
 import torch
@@ -16,21 +15,24 @@ from gpytorch.priors import NormalPrior
 from torch import Tensor
 
 from ..data.noise import mean_variance
+from ..data.periods import is_plain_number
 from ..data.series import TimeSeries, names_of
 from ..drift.gp_drift import GPDrift, squared_exponential
 from ..drift.means import AffineMean
 from ..drift.strategies import inducing_points
+from ..io.architecture import PriorTarget
 from ..likelihoods.gaussian import is_gaussian
 from ..marginals import SmoothingMarginal
-from ..models.architecture import PriorTarget
-from ..models.diffusion import Diffusion, as_diffusion
-from ..models.extensions import read_periods
-from ..models.form import Form
-from ..models.gains import read_gain
+from ..models.checks import as_emission, drift_shape
 from ..models.gpsde import GPSDE
-from ..models.parts import as_emission, drift_shape, linear_emission
-from ..models.units import NOISE_FLOOR, Survey, adds_noise, set_input_units, set_state_units
+from ..models.units import NOISE_FLOOR, Survey, adds_noise, pin_states, set_input_units, set_state_units
 from ..numerics.memory import require_memory
+from ..parts.base import Sizes
+from ..parts.diffusion import Diffusion, as_diffusion
+from ..parts.extensions import count_inputs
+from ..parts.form import Form
+from ..parts.gains import linear_emission
+from ..parts.listing import PARTS
 from .components import emission_matrix
 from .options import Given
 
@@ -70,8 +72,7 @@ class Builder:
         for module in (given.drift, given.likelihood, given.emission):
             if isinstance(module, torch.nn.Module):
                 module.to(self.like)
-        self.periods = read_periods(given.periods, records[0].axis.kind != "number")
-        self.impulse_dim = max(record.impulse_dim for record in records)
+        self.task = given.task(records)
         self._value_units: dict[tuple[str | None, ...], tuple[Tensor, Tensor, Tensor | None]] = {}
 
     def check(self) -> Builder:
@@ -80,7 +81,7 @@ class Builder:
         if self.given.diffusion is not None:
             self.given_diffusion(model)
         horizon, gap = self.given.horizon, self.survey.time_unit
-        if model.clock_time and isinstance(horizon, Real) and horizon < gap:
+        if model.clock_time and is_plain_number(horizon) and horizon < gap:
             raise ValueError(
                 f"horizon={horizon} counts seconds, since the times are dates or timedeltas, and the rows are about "
                 f"{gap:.3g} s apart. Give a timedelta, such as datetime.timedelta(days={horizon})."
@@ -110,7 +111,11 @@ class Builder:
             the exact likelihood can find a start for them.
         """
         given, dim, controls = self.given, form.state_dim(self.channels), self.records[0].control_dim
-        inputs = dim + controls + self.extra_inputs * (2 * len(self.periods) + form.elapsed_time + form.record_effects)
+        sizes = Sizes(dim, self.channels, controls, self.extra_inputs)
+        options = {
+            name: own for kind in PARTS for name, own in kind.options_for(form.choices, self.task, sizes).items()
+        }
+        inputs = dim + controls + self.extra_inputs * count_inputs(options)
         size = (given.num_inducing or 32) if given.drift is None else inducing_points(given.drift).size(-2)
         require_memory(
             8 * 12 * (dim * (size + dim + inputs)) ** 2,
@@ -118,31 +123,14 @@ class Builder:
             "Lower state_dim or the number of inducing points.",
         )
         drift, likelihood = (None, None) if stand_in else (given.drift, given.likelihood)
-        gain = None
-        if self.impulse_dim:
-            meaning = "a row for each state and a column for each kind of impulse"
-            gain = read_gain(
-                True if given.impulse_gain is None else given.impulse_gain,
-                dim,
-                self.impulse_dim,
-                "impulse_gain",
-                meaning,
-            )
         model = GPSDE(
             default_drift(dim, inputs, size, self.like) if drift is None else drift,
             given.marginal if isinstance(given.marginal, SmoothingMarginal) else SmoothingMarginal(self.channels, dim),
             default_likelihood(self.channels) if likelihood is None else likelihood,
             emission=self._emission(form, dim),
             interpolation=given.interpolation or "hold",
-            transform=form.transform or None,
-            impulse_gain=gain,
-            feedthrough=form.feedthrough and (True if given.feedthrough is None else given.feedthrough),
-            delay=form.delay or None,
-            periods=self.periods,
-            harmonics=form.harmonics,
-            elapsed_time=form.elapsed_time,
-            record_effects=form.record_effects,
             control_dim=controls,
+            **options,
         )
         model.form, model.clock_time = form, self.records[0].axis.kind != "number"
         model.value_names, model.control_names, model.impulse_names = (
@@ -158,19 +146,21 @@ class Builder:
 
     def _set_units(self, model: GPSDE, form: Form) -> None:
         scaling, extensions, survey = model.scaling, model.extensions, self.survey
-        if extensions.transform is not None:
-            extensions.transform.place(survey.values)
+        extensions.measure(self.records)
         if form.transform not in self._value_units:
             system = model.system()
             for index, record in enumerate(self.records):
                 system.check(record, index)
             heavy_tails = self.given.likelihood is not None and not is_gaussian(self.given.likelihood)
-            self._value_units[form.transform] = survey.value_units(extensions.transform, heavy_tails)
+            self._value_units[form.transform] = survey.value_units(extensions.value_map, heavy_tails)
         if self.in_data_units:
             shift, scale, extensions.copies = self._value_units[form.transform]
             scaling.values.set(shift, scale)
         set_input_units(model, survey)
         set_state_units(model, self.given.drift)
+        extensions.standardize(scaling)
+        if self.given.states_have_an_origin or not self.in_data_units:
+            pin_states(model, self.in_data_units)
 
     def given_diffusion(self, model: GPSDE) -> Diffusion:
         root, unit = as_diffusion(self.given.diffusion, model.state_dim).to(self.like), model.scaling.diffusion_unit
@@ -184,7 +174,7 @@ class Builder:
         return other
 
     def _set_given_values(self, model: GPSDE, form: Form, stand_in: bool) -> None:
-        given, dim, scaling, extensions = self.given, model.state_dim, model.scaling, model.extensions
+        given, dim, scaling = self.given, model.state_dim, model.scaling
         meaningless = form.free not in (0, self.channels) and not {"emission", "drift", "diffusion"} & set(given.names)
         if form.correlated or meaningless:
             # States with no given meaning have no reason to receive independent noise.
@@ -196,10 +186,6 @@ class Builder:
             self._fix_noise(model)
         if given.linear_mean is not None and not stand_in:
             _fix_linear_mean(model, given.linear_mean)
-        if extensions.impulse_gain is not None and extensions.layout.impulse_scale is not None:
-            extensions.impulse_gain.weights.mul_(extensions.layout.impulse_scale / scaling.states.scale[:, None])
-        if form.feedthrough and extensions.offsets is not None:
-            extensions.offsets.weights[:, : model.control_dim] *= scaling.controls.scale / scaling.values.scale[:, None]
 
     def _fix_noise(self, model: GPSDE) -> None:
         scale, batch = model.scaling.values.scale, self.survey.batch

@@ -16,10 +16,10 @@ from ..marginals.gauss_markov import GaussMarkov
 from ..marginals.sites import linearize, nodes_of
 from ..marginals.system import System
 from ..models.gpsde import GPSDE
-from ..models.parts import statistics_held
 from ..numerics.draws import mirrored_normal
 from ..numerics.failures import may_fail
 from ..numerics.linalg import positive_part, symmetrize
+from ..numerics.modules import statistics_held
 from .affine import AffineLikelihood
 from .curvature import Reduced, hidden_directions, null_space
 from .parameters import Coordinates, structure_of
@@ -89,7 +89,7 @@ def _total_root(model: GPSDE, system: System, weights: Weights, share: Share, pa
 def set_response(model: GPSDE, share: Share, paths: list[GaussMarkov]) -> None:
     """Give the model a root (``L x F x r``) of the covariance that its drift's weights have beyond that of q(u)."""
     model.response = model.response.new_zeros(0, 0, 0)
-    if (error := model.extensions.effect_error) is not None:
+    for error in model.extensions.constant_errors:
         [records] = share.total(lambda path: [(~path.knots.batch.continues).sum()], paths)
         error.fill_(max(float(records), 1.0) ** -0.5)
     if not all(parameter.requires_grad for parameter in model.drift.variational_parameters()):
@@ -132,6 +132,7 @@ def confine_response(problem: Problem, model: GPSDE) -> None:
         return
     coordinates = Coordinates(model, problem.span / model.scaling.time_unit, problem.several)
     objective = AffineLikelihood(model, coordinates, problem.share, exact_chunks(problem.batches(model)))
+    objective.settle_stand_ins(coordinates.position)
     values = coordinates.values(coordinates.position[None])
     axes = model.response[:, -values["weights"].size(-1) :]
     generator = torch.Generator(axes.device).manual_seed(0)

@@ -12,8 +12,9 @@ from functools import cached_property
 
 import torch
 
-from ..models.form import Candidate, Candidates, Form
 from ..numerics.failures import may_fail
+from ..parts.form import Candidate, Candidates, Form
+from ..parts.listing import PARTS
 from .affine_fits import AffineFitter
 from .completion import completed, gp_parents
 from .diagnosis import describes_the_errors
@@ -35,9 +36,8 @@ def _best(fits: list[Fit]) -> Fit:
 
 
 def _further_parts(form: Form) -> int:
-    """How many parts a form has beside its states and its GP, less a constant. A learned transform counts twice."""
-    optional = (any(form.transform), "learn" in form.transform, form.feedthrough, form.elapsed_time, form.correlated)
-    return sum(optional) + sum(map(bool, form.delay)) + form.record_effects + form.harmonics - len(form.idle_controls)
+    """How many choices a form makes beside its states and its GP, less a constant."""
+    return sum(kind.complexity(form.choices) for kind in PARTS) + form.correlated - len(form.idle_controls)
 
 
 def _plainest(fits: list[Fit]) -> Fit:
@@ -200,6 +200,11 @@ class Contest:
             if self.far and not parent.form.components and slowest_decay(parent.open()) * horizon < _DECAYS[0]:
                 self.pool += (found := self._damped())
                 rivals += found
+        elif self.far and self.given.weighs_long_run and not parent.form.components:
+            best = min(self._damped(), key=self.error, default=parent)
+            if self.error(best) < _CLEARLY_BETTER * self.error(parent):
+                self.pool += (found := completed(self.fitter, [best])[1:])
+                rivals += [fit for fit in found if fit.final]
         if rivals and self.error(rival := min(rivals, key=self.error)) < _CLEARLY_BETTER * self.error(kept):
             kept, self._reason = rival, "it forecasts clearly better than the leader in evidence"
         return kept

@@ -13,7 +13,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..models.form import Component, Form
+from ..parts.form import Component, Form
 
 WANDERING = ("level", "drift", "trend", "damped trend")
 OSCILLATING = ("cycle", "season")

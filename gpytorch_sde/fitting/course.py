@@ -8,9 +8,10 @@ from dataclasses import replace
 import torch
 
 from ..data.series import TimeSeries
-from ..models.form import Candidate, Candidates
 from ..models.gpsde import GPSDE
+from ..models.units import adds_noise, pin_states
 from ..numerics.failures import may_fail
+from ..parts.form import Candidate, Candidates
 from .affine_fits import AffineFitter
 from .build import Builder
 from .calibration import confine_response, set_response
@@ -52,6 +53,7 @@ class Course:
             model = finished(whole, contest.widened(fit, winner))
         except KeyboardInterrupt:
             return self._salvaged(fitter)
+        pin_states(model, in_data_units=True)
         model.candidates = contest.candidates(winner, fit.form)
         return model
 
@@ -66,7 +68,10 @@ class Course:
                 problem.latest.open()
             model.stop_reason = "interrupted"
             return model
-        return finished(problem, fit)
+        model = finished(problem, fit)
+        if not (model.scaling.user_drift or model.scaling.user_emission):  # A checkpoint may still be centred.
+            pin_states(model, in_data_units=adds_noise(model.likelihood, problem.records[0].values))
+        return model
 
     def _salvaged(self, fitter: AffineFitter) -> GPSDE:
         """The best candidate so far, or else the best that a stand-in becomes at once with the user's parts."""
@@ -81,6 +86,7 @@ class Course:
             with may_fail("calibrating an interrupted fit"):
                 finished(problem, fit)
         model.history, model.stop_reason = written_out(fit.history), "interrupted"
+        pin_states(model, in_data_units=True)
         entry = Candidate(fit.form, model.state_dim, fit.evidence, None, True, "it was the best when the fit stopped")
         model.candidates = Candidates([entry])
         return model
@@ -111,7 +117,7 @@ def finished(problem: Problem, fit: Fit) -> GPSDE:
         bound = Bound(model, problem.share, problem.log_jacobian(model), problem.count(model), held, mean_only=True)
         history.append(problem.progress.entry("final", bound.at(fit.paths).terms))
     set_response(model, problem.share, fit.paths)
-    if is_exact(problem, model):
+    if is_exact(model):
         confine_response(problem, model)
     model.history, model.stop_reason = history, fit.reason
     return model

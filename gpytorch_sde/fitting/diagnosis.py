@@ -8,14 +8,14 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..data.reader import describe_value
+from ..data.reader import DataWarning, describe_value
 from ..data.series import TimeSeries
 from ..marginals.inference import ORDER
 from ..marginals.knots import Knots
 from ..marginals.search import first_path
-from ..models.outliers import DataWarning, gross_outlier
 from ..models.units import spikes
 from ..numerics.failures import may_fail
+from ..prediction.outliers import gross_outlier
 from .affine_fits import AffineFitter
 from .problem import Fit
 from .residuals import Residuals, likely_lags, linearized_residuals
@@ -25,6 +25,7 @@ from .subspace import ridge, with_constant
 _LAGS = 8
 _FEWEST_ERRORS = 40
 _CERTAIN = 4.5  # standard errors
+_CLEAR = 2.5  # standard errors, for one test on one side
 _NOTICEABLE = 0.06  # the share of the errors' variance that could have been predicted
 _RIVALLED = 0.4  # of an outlier's error
 _UNEVEN = 1.8  # a ratio of standard deviations
@@ -47,7 +48,7 @@ def _residuals(fitter: AffineFitter, fit: Fit) -> Residuals | None:
     system = model.system()
     if system.observations.gaussian and system.observations.linear:
         with may_fail("the residuals of a candidate"):
-            if is_exact(fitter.problem, model):
+            if is_exact(model):
                 return fitter.residuals(fit)
             if fit.paths and not fitter.problem.share.shared:
                 return linearized_residuals(system, fit.paths[0])
@@ -158,8 +159,34 @@ def _unevenness(scores: Tensor, level: Tensor) -> float:
     return ratio if ratio > _UNEVEN and math.log(ratio) > _CERTAIN * 1.07 / math.sqrt(third) else 1.0
 
 
+def _understated_noise(fitter: AffineFitter, residuals: Residuals) -> str | None:
+    """Noise that was stated too small passes for diffusion, so each error is partly undone by the next."""
+    given, batch = fitter.builder.given, residuals.batch
+    if (batch.noise is None and given.noise is None) or getattr(
+        given.likelihood, "second_noise_covar", None
+    ) is not None:
+        return None
+    scores = residuals.scores.clamp(-4, 4)
+    products = (scores[1:] * scores[:-1])[residuals.record.diff() == 0]
+    products = products[~products.isnan()]
+    if len(products) < _FEWEST_ERRORS or products.sum() > -_CLEAR * products.square().sum().sqrt():
+        return None
+    remedy = "Leave out noise=, so that it is learned."
+    if batch.noise is not None:
+        remedy = (
+            "To learn a further noise on top of it, pass likelihood=gpytorch.likelihoods.FixedNoiseGaussianLikelihood("
+            "variances, learn_additional_noise=True)."
+        )
+    return (
+        "The values scatter more than their stated noise allows. The fit takes the excess for motion, so its time "
+        f"scales are too short and the states' error bars too narrow. {remedy}"
+    )
+
+
 def _misfit(fitter: AffineFitter, fit: Fit, residuals: Residuals) -> str | None:
     given, model = fitter.builder.given, fit.model
+    if (message := _understated_noise(fitter, residuals)) is not None:
+        return message
     if given.auto:  # All that could be advised has been tried.
         return None
     memory, growth = (0.0, ""), (1.0, "")
@@ -167,9 +194,9 @@ def _misfit(fitter: AffineFitter, fit: Fit, residuals: Residuals) -> str | None:
         name = repr(model.value_names[channel]) if model.value_names else f"channel {channel}"
         memory = max(memory, (_memory(column, residuals.record), name))
         growth = max(growth, (_unevenness(column, residuals.mean[:, channel]), name))
-    if model.control_dim and given.delay is None and (delay := _missed_delay(fitter, fit, residuals)):
+    if model.control_dim and "delay" not in given.parts and (delay := _missed_delay(fitter, fit, residuals)):
         return f"The controls seem to act about {delay:.3g} later than the model lets them. Try delay='learn'."
-    if growth[0] > 1 and given.transform is None:
+    if growth[0] > 1 and "transform" not in given.parts:
         return (
             f"The errors of {growth[1]} are {growth[0]:.2g} times as large at high levels as at low ones, and the "
             "model's noise is the same everywhere. Try transform='log' or transform='learn'."

@@ -18,8 +18,8 @@ from ..marginals.knots import Knots
 from ..marginals.search import infer
 from ..marginals.system import System
 from ..marginals.time_aware import SPREAD_WEIGHT, TimeAwareMarginal
+from ..models.checks import check_marginal, check_marginal_takes
 from ..models.gpsde import GPSDE
-from ..models.parts import check_marginal
 from ..numerics import stacks
 from ..numerics.linalg import symmetrize
 from .ranks import rows_to_infer
@@ -63,11 +63,8 @@ class Windows:
 
 def install(model: GPSDE, marginal: Marginal) -> None:
     """Give a marginal to a model whose units have been set."""
-    parts = {
-        "impulses": model.extensions.impulse_gain is not None,
-        "record effects": model.extensions.record_effects > 0,
-    }
-    check_marginal(marginal, model.likelihood, model.state_dim, parts)
+    check_marginal(marginal, model.likelihood, model.state_dim)
+    check_marginal_takes(marginal, model.extensions)
     if marginal.obs_dim not in (None, model.obs_dim):
         raise ValueError(f"The marginal reads {marginal.obs_dim} channels, but the records have {model.obs_dim}.")
     marginal.attach(model.control_dim)

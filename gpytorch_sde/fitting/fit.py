@@ -15,16 +15,19 @@ from gpytorch.models import ApproximateGP
 from torch.distributions import MultivariateNormal
 
 from ..data.controls import Interpolation
+from ..data.reader import DataWarning
 from ..data.series import TimeSeries, as_records
+from ..data.tables import check_count
 from ..marginals import ConvergenceWarning, Marginal, SmoothingMarginal
-from ..models.extensions import check_count
 from ..models.gpsde import GPSDE
-from ..models.parts import leave_inference_mode, statistics_held
-from ..models.rollback import restored_on_failure
 from ..numerics.draws import global_seed
 from ..numerics.failures import FAILURES
+from ..numerics.modules import leave_inference_mode, restored_on_failure, statistics_held
+from ..parts.extensions import with_defaults
 from .amortised import fit_amortised
 from .course import Course
+from .data_checks import data_warnings, without_repeated_rows
+from .diagnosis import MisfitWarning
 from .options import Given
 from .problem import fingerprint
 from .progress import Progress
@@ -65,6 +68,7 @@ def fit_gpsde(
     periods: Any = None,
     elapsed_time: bool | None = None,
     record_effects: int | None = None,
+    **further_parts: Any,
 ) -> GPSDE:
     """Fit a GP-SDE to one record or several, and return it in evaluation mode.
 
@@ -111,16 +115,39 @@ def fit_gpsde(
     :param periods: The lengths of known cycles: numbers, or for dates timedeltas or text such as ``"year"``.
     :param elapsed_time: Whether the drift reads the time since a record's start.
     :param record_effects: The number of unknown constants that each record has, such as a subject's own level.
+    :param further_parts: The arguments of any further parts.
     :raises FitError: if no start leads to a finite bound.
 
     Example:
         >>> model = fit_gpsde(TimeSeries(times, values, controls=inputs), state_dim="auto")
     """
     records = as_records(series)
+    parts = {
+        "transform": transform,
+        "impulse_gain": impulse_gain,
+        "feedthrough": feedthrough,
+        "delay": delay,
+        "periods": periods,
+        "elapsed_time": elapsed_time,
+        "record_effects": record_effects,
+        **further_parts,
+    }
+    with_defaults(parts, "fit_gpsde")
     given = Given(
-        *(state_dim, drift, likelihood, emission, diffusion, noise, initial_distribution, linear_mean, num_inducing),
-        *(interpolation, stable or None, marginal, horizon, transform, impulse_gain, feedthrough, delay, periods),
-        *(elapsed_time, record_effects),
+        state_dim=state_dim,
+        drift=drift,
+        likelihood=likelihood,
+        emission=emission,
+        diffusion=diffusion,
+        noise=noise,
+        initial_distribution=initial_distribution,
+        linear_mean=linear_mean,
+        num_inducing=num_inducing,
+        interpolation=interpolation,
+        stable=stable or None,
+        marginal=marginal,
+        horizon=horizon,
+        parts={name: value for name, value in parts.items() if value is not None},
     )
     given.check(records)
     _check_run(given, model, max_iterations, path := None if checkpoint is None else Path(checkpoint))
@@ -132,7 +159,7 @@ def fit_gpsde(
     with torch.inference_mode(False), torch.enable_grad(), nullcontext() if smoothing else global_seed(seed, device):
         for module in modules:
             leave_inference_mode(module)
-        records = [record._detached() for record in records]
+        records, repeats = without_repeated_rows([record._detached() for record in records])
         bar, generator = Progress(progress, path), torch.Generator(device).manual_seed(seed)
         course = Course(records, bar, max_iterations)
         try:
@@ -159,7 +186,18 @@ def fit_gpsde(
         fitted.fitted_to = fingerprint(fitted, records) if fitted.stop_reason == "converged" else None
         bar.save(fitted)
     _tell_trouble(fitted, smoothing)
+    doubts = [*repeats, *data_warnings(given.task(records), fitted, resumed=model is not None)]
+    for message in doubts:
+        warnings.warn(message, DataWarning, stacklevel=2)
+    if given.horizon is not None and not given.weighs_long_run:
+        warnings.warn(
+            "horizon= has no effect beside drift=, linear_mean= or an encoder, since it chooses among forms of the "
+            "default drift. Leave it out.",
+            stacklevel=2,
+        )
     for message, category in course.complaints:
+        if category is MisfitWarning and doubts:  # Its advice would be for a fault that the model does not have.
+            continue
         warnings.warn(message, category, stacklevel=2)
     return fitted.eval()
 
@@ -179,6 +217,8 @@ def _check_records(model: GPSDE, records: Sequence[TimeSeries]) -> None:
     system = model.system()
     for index, record in enumerate(records):
         system.check(record, index)
+        if (message := system.reader.departure_from_copies(record, index)) is not None:
+            raise ValueError(message)
 
 
 def _tell_trouble(model: GPSDE, smoothing: bool) -> None:

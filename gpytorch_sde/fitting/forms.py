@@ -10,8 +10,10 @@ from functools import partial
 import torch
 
 from ..data.tables import observed_rows
-from ..models.form import Component, Form
 from ..numerics.failures import may_fail
+from ..parts.base import Choices, Part
+from ..parts.form import Component, Form
+from ..parts.listing import PARTS
 from .affine_fits import AffineFitter
 from .components import WANDERING
 from .problem import Fit
@@ -21,11 +23,9 @@ Proposal = tuple[Form, Callable[[], Fit]]
 
 _MOST_STATES = 14
 _MOST_FREE_STATES = 6
-_MOST_EFFECTS = 2
 _MOST_CONTROLS = 8  # that are tried without, in one round
 _VALUES_PER_STATE = 8  # the fewest
 _ROWS_PER_STATE = 3  # in a typical record
-_HARMONICS = (1, 2, 3, 4, 6)
 _ROUNDS = 14
 # In nats: a gain after which its neighbours are tried, and one after which they are tried at once.
 _WORTH_A_ROUND, _DECISIVE = 1.0, 10.0
@@ -34,14 +34,13 @@ _WORTH_A_ROUND, _DECISIVE = 1.0, 10.0
 class FormSearch:
     """A stepwise search by evidence over all that the user has left open.
 
-    :param harmonics: The number of multiples of each known period's frequency, if it is not open.
     :ivar fits: Every candidate so far, by its form.
     """
 
-    def __init__(self, fitter: AffineFitter, harmonics: int | None = None) -> None:
+    def __init__(self, fitter: AffineFitter) -> None:
         self.fitter, self.given, self.records = fitter, fitter.builder.given, fitter.problem.records
         self.plain, self.channels = self.given.form(self.records), fitter.builder.channels
-        self.plain, self.open_harmonics = replace(self.plain, harmonics=harmonics or 1), harmonics is None
+        self.task = fitter.builder.task
         self.open_states = self.given.states(self.records) is None
         self.values = sum(int((~record.values.isnan()).sum()) for record in self.records)
         self.fits: dict[Form, Fit] = {}
@@ -56,10 +55,6 @@ class FormSearch:
         """Short records cannot tell many states apart. More would only trace a mean curve, as a GP does better."""
         rows = sorted(len(observed_rows(record.values)) for record in self.records)[len(self.records) // 2]
         return max(min(rows // _ROWS_PER_STATE, _MOST_FREE_STATES), 3, self.channels)
-
-    @property
-    def _may_read_elapsed_time(self) -> bool:
-        return self.fitter.problem.several and self.given.elapsed_time is None and self.given.drift is None
 
     def _try(self, form: Form, make: Callable[[], Fit], for_a_gp: bool = False) -> None:
         """:param for_a_gp: Whether the form is wanted as a GP's start, however low its own evidence."""
@@ -86,34 +81,63 @@ class FormSearch:
             return best.bound
         return best.bound - (0.7 if form.state_dim(self.channels) <= best.model.state_dim else 0.2) * best.occam
 
-    def _is_hopeless(self, transform: tuple[str | None, ...]) -> bool:
-        """Whether some form has done far worse with this transform than with the best one's."""
-        kept = self.best.form.transform
-        pairs = (
-            (fit, self.fits.get(replace(form, transform=kept)))
+    def _is_hopeless(self, changes: Choices) -> bool:
+        """Whether some form has done far worse with these choices than with the best one's."""
+        kept = {name: self.best.form.choices.get(name) for name in changes}
+        return any(
+            other.evidence > fit.evidence + 3 * _DECISIVE
             for form, fit in self.fits.items()
-            if form.transform == transform
+            if form == form.changed(**changes) and (other := self.fits.get(form.changed(**kept))) is not None
         )
-        return any(other is not None and other.evidence > fit.evidence + 3 * _DECISIVE for fit, other in pairs)
+
+    def _alternatives(self, kind: type[Part], form: Form) -> list[Choices]:
+        """A part's. Channels that repeat others would no longer do so in other units."""
+        if kind.changes_units and self.fitter.builder.survey.value_units(None, False)[2] is not None:
+            return []
+        return kind.alternatives(form.choices, self.task)
+
+    def refit(self, parent: Fit, changes: Choices, iterations: int | None = None, afresh: bool = False) -> Fit:
+        """The parent's form with these changes, fitted from the parent or from starts of its own."""
+        if not changes:
+            return self.fitter.finished(parent)
+        form = parent.form.changed(**changes)
+        if afresh and not form.components:
+            return self.fitter.fresh(form)
+        return self.fitter.like(parent, form, **({} if iterations is None else {"iterations": iterations}))
+
+    def smaller(self, parent: Fit) -> Fit | None:
+        """The candidate that has one state fewer."""
+        return self.fits.get(replace(parent.form, free=parent.form.free - 1))
+
+    def lags(self, parent: Fit) -> tuple[list[tuple[float, float]], float]:
+        """Each control's likeliest lag with its gain in nats, and the lags' resolution, in the user's unit of time."""
+        lagged = parent.model.extensions.lookback > 0
+        grid = self.fitter.grid(self.fitter.build(replace(parent.form, delay=())) if lagged else parent.open())[1]
+        unit = self.fitter.builder.survey.time_unit
+        return [(unit * lag, gain) for lag, gain in likely_lags(grid, parent.model.control_dim)], unit * grid.step
 
     def run(self) -> list[Fit]:
         """All candidates, in order of evidence."""
         if not self.open_states:
             self.fits[self.plain] = self.fitter.fresh(self.plain)
             self._tried.add(self.plain)
-        # The plainest form tells which transform the others had better start with.
+        # The plainest form tells which units the others had better start in.
         first, *others = self._first_forms()
-        for form in (replace(first, transform=transform) for transform in self._transforms()[:2]):
-            self._try(form, partial(self.fitter.fresh, form))
-        transform = self.best.form.transform if self.fits else first.transform
-        for form in (replace(form, transform=transform) for form in others):
+        units = [{}, *(own for kind in PARTS if kind.changes_units for own in self._alternatives(kind, first)[:1])]
+        for changes in units:
+            self._try(form := first.changed(**changes), partial(self.fitter.fresh, form))
+        kept = next((own for own in units if self.fits and first.changed(**own) == self.best.form), {})
+        for form in (form.changed(**kept) for form in others):
             self._try(form, partial(self.fitter.fresh, form))
         if not self.fits:
             raise torch.linalg.LinAlgError("No affine model gave a finite likelihood.")
-        if learned := [control for control, delay in enumerate(self.given.delays(self.records)) if math.isnan(delay)]:
-            self.fitter.goal = None
-            fit = self.fitter.with_learned_delay(self.best, learned)
-            self.fits, self.plain = {fit.form: fit}, replace(self.plain, delay=fit.form.delay)
+        for kind in PARTS:
+            goal, self.fitter.goal = self.fitter.goal, None
+            if (fit := kind.learn(self, self.best)) is self.best:
+                self.fitter.goal = goal
+            else:
+                learned = {name: fit.form.choices[name] for name in kind.arguments}
+                self.fits, self.plain = {fit.form: fit}, self.plain.changed(**learned)
         for _ in range(_ROUNDS):
             parent = self.best
             for proposal in self._neighbours(parent):
@@ -122,42 +146,17 @@ class FormSearch:
                     break
             if self.best.evidence < parent.evidence + _WORTH_A_ROUND:
                 break
-        if self.given.auto and self._may_read_elapsed_time and self.channels <= _MOST_FREE_STATES:
-            form = replace(self.plain, free=self.channels, transform=self.best.form.transform, elapsed_time=True)
-            self._try(form, partial(self.fitter.fresh, form), for_a_gp=True)
+        in_units = {
+            name: self.best.form.choices.get(name) for kind in PARTS if kind.changes_units for name in kind.arguments
+        }
+        for kind in PARTS if self.channels <= _MOST_FREE_STATES else ():
+            for changes in self._alternatives(kind, self.plain) if kind.shows_under_a_gp else ():
+                form = self.plain.changed(free=self.channels, **in_units, **changes)
+                self._try(form, partial(self.fitter.fresh, form), for_a_gp=True)
         if self.fitter.goal is not None:
             self.fitter.goal = None
             self.fits[self.best.form] = self.fitter.finished(self.best)
         return sorted(self.fits.values(), key=lambda fit: -fit.evidence)
-
-    def _transforms(self) -> list[tuple[str | None, ...]]:
-        """Those to choose from, the plainest first."""
-        builder = self.fitter.builder
-        fixed = self.given.transform is not None or not self.given.auto
-        in_users_units = {
-            "drift",
-            "likelihood",
-            "emission",
-            "diffusion",
-            "noise",
-            "initial_distribution",
-            "linear_mean",
-            "impulse_gain",
-            "feedthrough",
-        }
-        if fixed or in_users_units & set(self.given.names) or builder.survey.value_units(None, False)[2] is not None:
-            return [self.plain.transform]
-        values = builder.survey.values
-        lowest, highest = values.nan_to_num(math.inf).amin(0), values.nan_to_num(-math.inf).amax(0)
-        # An impulse adds to the level, and behind a transform it would multiply it.
-        if not (lowest >= 0).any() or builder.impulse_dim:
-            return [()]
-        natural = [
-            "logit" if low > 0 and 0.5 < high < 1 else "log" if low > 0 else "learn" if low == 0 else None
-            for low, high in zip(lowest, highest, strict=True)
-        ]
-        learned = tuple("learn" if kind else None for kind in natural)
-        return list(dict.fromkeys([(), tuple(natural), *([learned] if self.channels <= 3 else [])]))
 
     def _first_forms(self) -> list[Form]:
         if not self.open_states:
@@ -170,55 +169,28 @@ class FormSearch:
 
     def _neighbours(self, parent: Fit) -> Iterator[Proposal]:
         form = parent.form
-        changes: list[dict] = []
-        if self.given.periods is not None and self.open_harmonics and form.harmonics < _HARMONICS[-1]:
-            shortest = (
-                min(period.length for period in self.fitter.builder.periods) / self.fitter.builder.survey.time_unit
-            )
-            changes += [{"harmonics": count} for count in _HARMONICS if form.harmonics < count <= shortest / 2 + 0.01]
+        changes = [
+            own
+            for kind in PARTS
+            for own in self._alternatives(kind, form)
+            if not (kind.changes_units and self._is_hopeless(own))
+        ]
         if parent.model.control_dim and self.fitter.final:
             # A chance gain into a lightly damped mode would ring through every forecast.
             active = [control for control in range(parent.model.control_dim) if control not in form.idle_controls]
             changes += [
                 {"idle_controls": tuple(sorted((*form.idle_controls, control)))} for control in active[:_MOST_CONTROLS]
             ]
-        if self.given.auto:
-            changes += self._options(parent)
+        if self.given.auto and form.free == self.channels > 1 and not {"diffusion", "drift"} & set(self.given.names):
+            changes.append({"correlated": True})
         for change in changes:
-            yield (child := replace(form, **change)), partial(self.fitter.like, parent, child)
+            child = form.changed(**change)
+            yield child, partial(self.fitter.like, parent, child)
         if self.open_states:
             yield from self._other_states(parent)
-        if self.given.auto and parent.model.control_dim:
-            yield from self._delays(parent)
-
-    def _delays(self, parent: Fit) -> Iterator[Proposal]:
-        """Searches for a dead time, also with one state fewer, since a further state can pass for part of one."""
-        late = [control for control, delay in enumerate(self.given.delays(self.records)) if math.isnan(delay)]
-        if self.given.delay is None and any(parent.form.delay):
-            late = [control for control, delay in enumerate(parent.form.delay) if delay]
-        elif self.given.delay is None:
-            lags = likely_lags(self.fitter.grid(parent.open())[1], parent.model.control_dim)
-            late = [control for control, (lag, gain) in enumerate(lags) if lag and gain > 3]
-        smaller = self.fits.get(replace(parent.form, free=parent.form.free - 1))
-        for base in (parent, smaller) if late else ():
-            if base is not None:
-                yield replace(base.form, delay=(math.inf,)), partial(self.fitter.with_learned_delay, base, late)
-
-    def _options(self, parent: Fit) -> list[dict]:
-        """Changes that leave the states as they are."""
-        form, given, several = parent.form, self.given, self.fitter.problem.several
-        changes: list[dict] = [
-            {"transform": transform} for transform in self._transforms() if not self._is_hopeless(transform)
-        ]
-        if given.feedthrough is None and parent.model.control_dim:
-            changes.append({"feedthrough": not form.feedthrough})
-        if self._may_read_elapsed_time:
-            changes.append({"elapsed_time": not form.elapsed_time})
-        if several and given.record_effects is None and given.smoothing and form.record_effects < _MOST_EFFECTS:
-            changes.append({"record_effects": form.record_effects + 1})
-        if form.free == self.channels > 1 and given.diffusion is None and given.drift is None:
-            changes.append({"correlated": True})
-        return changes
+        for kind in PARTS:
+            for number, search in enumerate(kind.searches(self, parent)):
+                yield form.changed(**{f"search for {kind.name}": number + 1}), search
 
     def _other_states(self, parent: Fit) -> Iterator[Proposal]:
         form, fitter = parent.form, self.fitter
@@ -244,7 +216,7 @@ class FormSearch:
                 (child := replace(form, components=(*form.components, Component("decay")))),
                 partial(fitter.like, parent, child),
             )
-        if not (fitter.problem.several and (parent.model.control_dim or fitter.builder.impulse_dim)):
+        if not (fitter.problem.several and (parent.model.control_dim or parent.model.extensions.impulse_dim)):
             yield from self._oscillations(parent)
 
     def _oscillations(self, parent: Fit) -> Iterator[Proposal]:

@@ -15,11 +15,11 @@ from ..marginals.bound import dynamics_kl
 from ..marginals.gauss_markov import GaussMarkov
 from ..marginals.inference import settle
 from ..marginals.sites import nodes_of
-from ..models.diffusion import Diffusion
 from ..models.gpsde import GPSDE
 from ..models.scales import scale_drift, scale_likelihood, take_statistics
 from ..numerics.failures import may_fail
 from ..numerics.linalg import eye_like, inverse_root
+from ..parts.diffusion import Diffusion
 from .build import NO_GP, Builder
 from .parameters import emission_is_redundant, read_values, write_values
 from .problem import Fit, Problem, snapshot
@@ -87,9 +87,9 @@ def rotate_states(model: GPSDE, means: Tensor) -> None:
 
 
 def basis_is_free(model: GPSDE) -> bool:
-    gain = model.extensions.impulse_gain
+    gain = model.extensions.learned("jump")
     assert model.form is not None
-    pinned = model.form.components or model.form.min_decay or (gain is not None and not gain.learned.all())
+    pinned = model.form.components or model.form.min_decay or (gain is not None and not gain.all())
     return emission_is_redundant(model) and not pinned
 
 
@@ -100,11 +100,11 @@ def whitened(problem: Problem, stand_in: Fit) -> Fit:
     kernel and an encoder are not.
     """
     model = stand_in.open()
-    emission, gain = model.emission, model.extensions.impulse_gain
+    emission, gain = model.emission, model.extensions.learned("jump")
     if type(emission) is not torch.nn.Linear or emission.bias is None or stand_in.form.components:
         return stand_in
     learned = all(part.requires_grad for part in (emission.weight, emission.bias, model.initial_module.mean))
-    if not learned or (gain is not None and not gain.learned.all()):
+    if not learned or (gain is not None and not gain.all()):
         return stand_in
     rotate_states(model, problem.drift_inputs(model, affine_paths(problem, model))[:, : model.state_dim])
     return stand_in.edited(paths=None)

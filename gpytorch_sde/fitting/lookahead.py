@@ -17,11 +17,11 @@ from ..data.series import TimeSeries
 from ..data.tables import observed_rows
 from ..marginals.smoothing import SmoothingMarginal
 from ..models.gpsde import GPSDE
-from ..models.prediction import Prediction, States
-from ..models.predictor import predicting
-from ..models.queries import average_noise, gaussian_draws, setting
-from ..models.simulation import drift_draws, simulate_batches
-from ..models.states import StateReader
+from ..prediction.predictor import predicting
+from ..prediction.queries import average_noise, gaussian_draws, setting
+from ..prediction.result import Prediction, States
+from ..prediction.simulation import drift_draws, simulate_batches
+from ..prediction.states import StateReader
 from .folds import FOLDS, fold_of, without_fold
 from .problem import Fit, Problem
 

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from ..data.series import TimeSeries, as_records
-from ..drift.gp_drift import without_caches
+from ..data.tables import check_count
 from ..drift.inducing import cover, spread
 from ..drift.strategies import inducing_points
 from ..marginals.gauss_markov import GaussMarkov
@@ -19,14 +19,13 @@ from ..marginals.knots import Knots
 from ..marginals.search import infer
 from ..marginals.smoothing import SmoothingMarginal
 from ..marginals.system import System
-from ..models.extensions import check_count
+from ..models.checks import obeys_dynamics
 from ..models.gpsde import GPSDE
-from ..models.parts import leave_inference_mode, obeys_dynamics, statistics_held
-from ..models.predictor import predicting
-from ..models.rollback import restored_on_failure
 from ..models.scales import follow_inducing_points
 from ..numerics.draws import global_seed
 from ..numerics.linalg import eye_like
+from ..numerics.modules import leave_inference_mode, restored_on_failure, statistics_held, without_caches
+from ..prediction.predictor import predicting
 from .affine_fits import AffineFitter
 from .build import Builder
 from .calibration import set_response
@@ -66,11 +65,6 @@ def affine_start(builder: Builder, problem: Problem, generator: torch.Generator)
 
 def _parts(model: GPSDE) -> Given:
     """A hand-built model as the arguments of a fit."""
-    extensions, layout = model.extensions, model.extensions.layout
-    gain, offsets = extensions.impulse_gain, extensions.offsets
-    direct = None
-    if offsets is not None and layout.feedthrough:
-        direct = model.feedthrough.masked_fill(offsets.learned[:, : model.control_dim], torch.nan)
     return Given(
         drift=model.drift,
         likelihood=model.likelihood,
@@ -78,13 +72,7 @@ def _parts(model: GPSDE) -> Given:
         diffusion=None if model.diffusion_module.raw_scale.requires_grad else model.diffusion,
         initial_distribution=None if model.initial_module.mean.requires_grad else model.initial_distribution,
         interpolation=model.interpolation,
-        transform=None if extensions.transform is None else list(extensions.transform.kinds),
-        impulse_gain=None if gain is None else model.impulse_gain.masked_fill(gain.learned, torch.nan),
-        feedthrough=direct,
-        delay=None if layout.delay is None else layout.delay.tolist(),
-        periods=list(layout.periods) or None,
-        elapsed_time=layout.elapsed is not None,
-        record_effects=extensions.record_effects,
+        parts={name: own for part in model.extensions for name, own in part.as_given(model.scaling).items()},
     )
 
 
@@ -211,7 +199,7 @@ def _kept_as_trained(model: GPSDE) -> list[Tensor]:
 
 def _trained_start(builder: Builder, problem: Problem, model: GPSDE, generator: torch.Generator) -> GPSDE:
     """A model that shares the user's modules, after a few steps with the smoother and a learned diffusion."""
-    stand_in = FormSearch(AffineFitter(builder, problem, generator), model.extensions.harmonics).run()[0]
+    stand_in = FormSearch(AffineFitter(builder, problem, generator)).run()[0]
     stand_in = whitened(problem, stand_in)
     start = with_given_parts(builder, stand_in)
     if model.diffusion_module.raw_scale.requires_grad:  # It keeps the shape that the user gave it.

@@ -16,7 +16,6 @@ ABANDONED = "abandoned"
 
 _ATTEMPTS = 7
 _HOPEFUL_STEPS = 12
-_STEPS_BETWEEN_ADAPTATIONS = 10
 
 
 class Scored(Protocol):
@@ -56,6 +55,7 @@ class Objective(ABC, Generic[P]):
 
     damping = 1.0
     patience = 1
+    steps_between_adaptations = 10
 
     @abstractmethod
     def quadratic(self, point: P) -> Quadratic: ...
@@ -130,7 +130,7 @@ def maximize(
                 reason = "converged"
             elif len(values) > 3 and point.value + _HOPEFUL_STEPS * max(promised, (values[-1] - values[-3]) / 2) < goal:
                 return point, ABANDONED
-        if reason is not None or iteration % _STEPS_BETWEEN_ADAPTATIONS == 0:
+        if reason is not None or iteration % objective.steps_between_adaptations == 0:
             before, point = point.value, objective.adapted(point)
             if abs(point.value - before) > 5 * tolerance:
                 values, reason = [point.value], None

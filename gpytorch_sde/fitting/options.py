@@ -2,9 +2,8 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, field, fields
 from typing import Any
 
 import torch
@@ -14,12 +13,13 @@ from torch.distributions import MultivariateNormal
 
 from ..data.controls import Interpolation
 from ..data.periods import read_duration
-from ..data.series import TimeSeries, names_of
-from ..data.transforms import read_transform
+from ..data.series import TimeSeries
+from ..data.tables import check_count
 from ..marginals import Marginal, SmoothingMarginal
-from ..models.extensions import check_count, read_delay, read_periods
-from ..models.form import Form
-from ..models.parts import drift_shape
+from ..models.checks import drift_shape
+from ..parts.base import Options, Task
+from ..parts.form import Form
+from ..parts.listing import PARTS
 
 
 @dataclass(frozen=True)
@@ -39,18 +39,13 @@ class Given:
     stable: bool | None = None
     marginal: str | Marginal | None = None
     horizon: Any = None
-    transform: Any = None
-    impulse_gain: Any = None
-    feedthrough: Any = None
-    delay: Any = None
-    periods: Any = None
-    elapsed_time: bool | None = None
-    record_effects: int | None = None
+    parts: Options = field(default_factory=dict)  # the parts' arguments that were given
 
     @property
     def names(self) -> list[str]:
-        """Those that were given."""
-        return [field.name for field in fields(self) if getattr(self, field.name) is not None]
+        """The names of the arguments that were given."""
+        own = [field.name for field in fields(self) if field.name != "parts" and getattr(self, field.name) is not None]
+        return [*own, *self.parts]
 
     @property
     def auto(self) -> bool:
@@ -61,6 +56,18 @@ class Given:
     def smoothing(self) -> bool:
         return self.marginal in (None, "smoothing") or isinstance(self.marginal, SmoothingMarginal)
 
+    @property
+    def weighs_long_run(self) -> bool:
+        """Whether the fit has drifts to choose among by their forecasts."""
+        return self.smoothing and self.drift is None and self.linear_mean is None
+
+    @property
+    def states_have_an_origin(self) -> bool:
+        """Whether something that was given reads the states, so that a fit may not shift them."""
+        return not self.smoothing or bool(
+            {"drift", "emission", "initial_distribution", "linear_mean"} & set(self.names)
+        )
+
     def check(self, records: Sequence[TimeSeries]) -> None:
         """Refuse arguments that are wrong in themselves, or that contradict each other or the records."""
         if not isinstance(self.marginal, Marginal) and self.marginal not in (None, "smoothing", "time_aware"):
@@ -69,9 +76,8 @@ class Given:
             if self.auto:
                 raise ValueError(f"state_dim={self.state_dim!r} is not a positive whole number. Use one, or 'auto'.")
             check_count(self.state_dim, "state_dim")
-        for name, least in (("num_inducing", 1), ("record_effects", 0)):
-            if getattr(self, name) is not None:
-                check_count(getattr(self, name), name, least)
+        if self.num_inducing is not None:
+            check_count(self.num_inducing, "num_inducing")
         for first, second, remedy in (
             ("noise", "likelihood", "Set the noise in the likelihood"),
             ("drift", "linear_mean", "Give the drift a mean_module"),
@@ -85,35 +91,14 @@ class Given:
             raise ValueError(
                 "stable=True damps the default drift's affine mean. Leave out drift=, linear_mean= and marginal=."
             )
-        if self.impulse_gain is not None and not any(record.impulse_dim for record in records):
-            raise ValueError("impulse_gain= was given, but no record has impulses. Pass impulses= to TimeSeries.")
-        if self.record_effects and len(records) < 2:
-            raise ValueError(
-                "record_effects= tells records apart, but there is only one. Leave it out, or give several."
-            )
-        self._check_times(records)
-
-    def _check_times(self, records: Sequence[TimeSeries]) -> None:
-        clock_time, span = records[0].axis.kind != "number", max(record.end - record.start for record in records)
-        if (
-            (longest := max((delay for delay in self.delays(records) if not math.isnan(delay)), default=0.0))
-            >= span
-            > 0
-        ):
-            raise ValueError(
-                f"delay={self.delay!r} is {longest:.6g}, but the longest record spans {span:.6g}, so no control would "
-                f"ever act. Give it in the unit of the times{', seconds or a timedelta' if clock_time else ''}."
-            )
+        for kind in PARTS:
+            kind.plainest(self.task(records))
         if self.lead_time(records) == 0:
             raise ValueError(f"horizon={self.horizon!r} is not a positive time. Give the lead that matters to you.")
-        gaps = torch.cat([record.times.diff() for record in records])
-        for period in read_periods(self.periods, clock_time):
-            turns = gaps[gaps > 0] / period.length
-            if len(turns) and turns.min() > 0.99 and (turns - turns.round()).abs().max() < 1e-6:
-                raise ValueError(
-                    f"periods holds {period}, but all rows lie at one phase of that cycle. Give it in the unit of the "
-                    f"times{', which for dates is the second; or give text such as year' if clock_time else ''}."
-                )
+
+    def task(self, records: Sequence[TimeSeries]) -> Task:
+        """This call as the parts see it."""
+        return Task(records, self.parts, self.names, self.auto, self.smoothing)
 
     def lead_time(self, records: Sequence[TimeSeries]) -> float | None:
         """The horizon in the user's unit."""
@@ -121,14 +106,6 @@ class Given:
             None
             if self.horizon is None
             else read_duration(self.horizon, "horizon", records[0].axis.kind != "number").length
-        )
-
-    def delays(self, records: Sequence[TimeSeries]) -> list[float]:
-        """Each control's dead time, with NaN where it is to be learned; or none at all."""
-        if self.delay is None:
-            return []
-        return read_delay(
-            self.delay, records[0].control_dim, records[0].axis.kind != "number", names_of(records, "control")
         )
 
     def states(self, records: Sequence[TimeSeries]) -> int | None:
@@ -155,19 +132,12 @@ class Given:
         if self.initial_distribution is not None:
             found["initial_distribution"] = len(self.initial_distribution.mean)
         for name, dims in (("diffusion", 1), ("linear_mean", 2), ("impulse_gain", 1)):
-            value = getattr(self, name)
+            value = getattr(self, name, self.parts.get(name))
             if value is not None and not isinstance(value, str | bool) and torch.as_tensor(value).dim() >= dims:
                 found[name] = len(value)
         return found
 
     def form(self, records: Sequence[TimeSeries]) -> Form:
         """The plainest form that has all that was given."""
-        kinds = read_transform(self.transform, records[0].obs_dim, names_of(records, "value"))
-        return Form(
-            free=self.states(records) or 1,
-            transform=kinds if any(kinds) else (),
-            delay=tuple(0.0 if math.isnan(delay) else delay for delay in self.delays(records)),
-            feedthrough=self.feedthrough is not None and self.feedthrough is not False,
-            elapsed_time=bool(self.elapsed_time),
-            record_effects=self.record_effects or 0,
-        )
+        choices = {name: value for kind in PARTS for name, value in kind.plainest(self.task(records)).items()}
+        return Form(free=self.states(records) or 1).changed(**choices)

@@ -8,11 +8,12 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from ..data.transforms import exponent_residuals
 from ..drift.features import has_plain_forward
 from ..drift.strategies import inducing_points
 from ..models.gpsde import GPSDE
 from ..numerics.linalg import eye_like, invert_lower
+from ..parts.base import Slot
+from ..parts.transform import exponent_residuals
 from .build import LINEAR_PRIOR_SCALE
 from .components import Structure, Ties, structure
 
@@ -26,6 +27,7 @@ _PRIORS = {
     "log_initial": (-1.0, 2.0),
     "exponents": (0.0, 10.0),
 }
+_SLOTS: dict[str, Slot] = {"levels": "level", "offsets": "output", "impulse_gain": "jump"}
 _BROAD = 0.0, 3.0
 _TOLERATED_GROWTH = 2.0  # e-foldings over the longest record, per standard deviation of the prior
 _MOVE_COVARIANCES = (
@@ -63,7 +65,7 @@ def read_values(model: GPSDE) -> Values:
         "log_initial": initial.raw_root.diagonal(),
         "lower_initial": initial.raw_root.tril(-1),
         "loading": lower[:, :0] if initial.loading is None else initial.loading,
-        "exponents": lower[:0] if extensions.transform is None else extensions.transform.exponents,
+        "exponents": lower[:0] if extensions.value_map is None else extensions.value_map.exponents,
     }
     return {name: value.detach().clone() for name, value in values.items()}
 
@@ -95,13 +97,12 @@ def write_values(model: GPSDE, values: Values) -> None:
         (None if model.scaling.user_likelihood else model.likelihood.raw_task_noises, values["log_noise"]),
         (initial.mean, values["initial_mean"]),
         (initial.loading, values["loading"]),
-        (extensions.levels and extensions.levels.weights, values["levels"]),
-        (extensions.offsets and extensions.offsets.weights, values["offsets"]),
-        (extensions.impulse_gain and extensions.impulse_gain.weights, values["impulse_gain"]),
-        (extensions.transform and extensions.transform.exponents, values["exponents"]),
+        (extensions.value_map and extensions.value_map.exponents, values["exponents"]),
     ):
         if isinstance(parameter, Tensor):
             parameter.copy_(value)
+    for name, slot in _SLOTS.items():
+        extensions.write(slot, values[name])
 
 
 def copied_channels(model: GPSDE) -> Tensor:
@@ -173,7 +174,7 @@ class Coordinates:
         self._sizes = [value.numel() for value in self.start.values()]
         self._origin = torch.cat([value.flatten() for value in self.start.values()])
         ties, rows, first = self._ties(model), [], 0
-        inputs = model.control_dim + model.extensions.layout.clock_dim
+        inputs = model.control_dim + len(model.extensions.input_names)
         for (name, value), size in zip(self.start.items(), self._sizes, strict=True):
             for direction in ties[name].directions() if name in ties else ():
                 moves = name in _MOVE_COVARIANCES
@@ -212,13 +213,9 @@ class Coordinates:
             ties["bias"] = every("bias", live & (model.emission.bias is not None and model.emission.bias.requires_grad))
         if model.likelihood.raw_task_noises.requires_grad:
             ties["log_noise"] = every("log_noise", live)
-        for name, gain, rows in (
-            ("levels", extensions.levels, live),
-            ("offsets", extensions.offsets, live),
-            ("impulse_gain", extensions.impulse_gain, shape.driven),
-        ):
-            if gain is not None:
-                ties[name] = every(name, gain.learned & rows[:, None])
+        for name, slot in _SLOTS.items():
+            if (learned := extensions.learned(slot)) is not None:
+                ties[name] = every(name, learned & (shape.driven if slot == "jump" else live)[:, None])
         if self.anchored:
             ties |= {name: every(name, moving) for name in ("initial_mean", "log_initial")}
             ties |= {"lower_initial": every("lower_initial", below), "loading": every("loading", moving[:, None])}

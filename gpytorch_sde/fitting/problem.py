@@ -13,12 +13,12 @@ from torch import Tensor
 
 from ..data.batch import Batch
 from ..data.series import TimeSeries
-from ..drift.gp_drift import without_caches
 from ..marginals.gauss_markov import GaussMarkov
-from ..models.form import Form
 from ..models.gpsde import GPSDE
+from ..numerics.modules import without_caches
+from ..parts.form import Form
 from .progress import Progress
-from .ranks import Share, cut, informative_values, rows_to_infer
+from .ranks import Share, cut, digest_of, informative_values, rows_to_infer
 
 Snapshot = dict[str, Tensor]
 
@@ -33,9 +33,8 @@ def snapshot(module: torch.nn.Module) -> Snapshot:
 
 def fingerprint(model: GPSDE, records: Sequence[TimeSeries]) -> str:
     """A digest of a model's parameters, of which of them are learned, and of some records."""
-    digest = hashlib.sha256(bytes(parameter.requires_grad for parameter in model.parameters()))
-    tables = [value for record in records for _, value in sorted(vars(record).items()) if isinstance(value, Tensor)]
-    for tensor in (*model.parameters(), *tables):
+    digest = hashlib.sha256(bytes(parameter.requires_grad for parameter in model.parameters()) + digest_of(records))
+    for tensor in model.parameters():
         digest.update(tensor.detach().cpu().numpy().tobytes())
     return digest.hexdigest()
 
@@ -128,9 +127,7 @@ class Problem:
 
     def batches(self, model: GPSDE) -> list[Batch]:
         """This rank's chunks as the model reads them."""
-        extensions = model.extensions
-        exponents = None if extensions.transform is None else extensions.transform.exponents.tolist()
-        key = repr((extensions.arguments() | {"impulse_gain": None, "record_effects": 0}, exponents))
+        key = model.extensions.reading_key() + repr(model.scaling.values.shift.tolist())
         if key not in self._batches:
             with torch.no_grad():
                 reader = model.system().reader

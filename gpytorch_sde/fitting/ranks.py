@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import hashlib
 import math
 from collections.abc import Callable, Iterable, Sequence
 from typing import TypeVar
@@ -44,14 +45,27 @@ def informative_values(values: Tensor, state_dim: int) -> int:
     return int((~values.isnan()).sum(-1).clamp_max(state_dim).sum())
 
 
+def digest_of(records: Sequence[TimeSeries]) -> bytes:
+    """A digest of all that a fit reads from the records, their dates and zones included."""
+    digest = hashlib.sha256()
+    for record in records:
+        axis = record.axis
+        digest.update(
+            repr((axis.kind, axis.origin, str(axis.zone), record.start, record.origin, record.continues)).encode()
+        )
+        for name, value in sorted(vars(record).items()):
+            if isinstance(value, Tensor):
+                digest.update(f"{name}{tuple(value.shape)}".encode() + value.detach().cpu().numpy().tobytes())
+    return digest.digest()
+
+
 def check_same_everywhere(records: Sequence[TimeSeries], seed: int) -> None:
     """Every rank builds the model from the whole data, so they must all be given the same."""
     if rank_and_size()[1] > 1:
-        total = sum(float(record.values.nansum()) for record in records)
-        own = records[0].values.new_tensor([len(records), sum(map(len, records)), total, seed])
+        own = records[0].values.new_tensor([*digest_of(records), seed])
         extremes = torch.stack([own, -own])
         dist.all_reduce(extremes, dist.ReduceOp.MAX)
-        if not torch.allclose(extremes[0], -extremes[1]):
+        if not torch.equal(extremes[0], -extremes[1]):
             raise ValueError(
                 "The ranks passed different records or seeds to fit_gpsde. Give all of them the whole list; "
                 "it is shared out among them."

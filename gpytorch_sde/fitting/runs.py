@@ -54,27 +54,29 @@ def has_exact_likelihood(model: GPSDE) -> bool:
     assert model.form is not None
     learned = sum(parameter.numel() for parameter in model.emission.parameters() if parameter.requires_grad)
     many_channels = model.obs_dim > model.state_dim and learned > MOST_COLUMNS
+    if (value_map := model.extensions.value_map) is not None and value_map.exponents.numel():
+        return True  # whatever it costs, since the bound cannot learn a transform
     return model.state_dim <= _MOST_STATES and model.form.free <= _MOST_FREE_STATES and not many_channels
 
 
-def is_exact(problem: Problem, model: GPSDE) -> bool:
+def is_exact(model: GPSDE) -> bool:
     """Whether the Kalman filter gives this very model's likelihood, and not only that of a stand-in."""
     if model.form is None or model.form.gp or model.scaling.user_drift or model.scaling.user_likelihood:
         return False
-    return has_exact_likelihood(model) and all(record.censored is None for record in problem.records)
+    return has_exact_likelihood(model)
 
 
 def gaussian_rows(rows: Rows, record: Tensor, true: ObservationModel | None, in_data_units: bool) -> Rows:
     """Rows for the exact likelihood to find a start with.
 
-    A censored value is taken at its limit. Under another likelihood that adds noise, spikes are left out. Under one
-    that does not, as for counts, each value becomes a Gaussian stand-in.
+    Under another likelihood a censored value is taken at its limit. If that adds noise, spikes are left out. If it
+    does not, as for counts, each value becomes a Gaussian stand-in.
 
     :param true: The observation model with the user's likelihood, if that is not Gaussian.
     """
-    rows = rows._replace(censored=None)
     if true is None:
         return rows
+    rows = rows._replace(censored=None)
     if in_data_units:
         return rows._replace(values=rows.values.masked_fill(spikes(rows.values, record), torch.nan))
     if not true.independent:
@@ -111,6 +113,7 @@ def run_exact(
     """
     coordinates = Coordinates(model, problem.span / model.scaling.time_unit, problem.several)
     objective, count = AffineLikelihood(model, coordinates, problem.share, chunks), problem.count(model)
+    objective.settle_stand_ins(coordinates.position)
     point, reason, steps = objective.at(coordinates.position), "converged", []
 
     def report(accepted: AffinePoint) -> None:
@@ -218,7 +221,7 @@ def run_bound(
 def trained_on(problem: Problem, start: Fit, stage: str, tolerance: float) -> Fit:
     """Optimise a model that has all its parts, by whichever objective suits it, from its paths or from new ones."""
     model = start.model
-    if is_exact(problem, model):
+    if is_exact(model):
         chunks = exact_chunks(problem.batches(model))
         fit = run_exact(problem, model, chunks, problem.iterations, TIGHT, start.history, stage)
         return replace(fit, occam=start.occam)

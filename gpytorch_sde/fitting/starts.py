@@ -14,9 +14,9 @@ from ..data.batch import Batch, Rows
 from ..likelihoods.observations import ObservationModel
 from ..marginals.inference import ORDER, constant, settle
 from ..marginals.knots import Knots
-from ..models.form import Form
 from ..models.gpsde import GPSDE
 from ..numerics.linalg import eye_like
+from ..parts.form import Form
 from .components import blocks, first_guess
 from .parameters import (
     Values,
@@ -83,8 +83,8 @@ def _set_dynamics(model: GPSDE, drift: Tensor, diffusion: Tensor) -> None:
     """From a drift on ``[states, grid.controls, 1]`` and each state's diffusion, as far as those are to be learned."""
     weights, dim, extensions = model.drift.mean_module.weights, model.state_dim, model.extensions
     effects, gain, shape = (
-        extensions.record_effects * extensions.extra_inputs,
-        extensions.impulse_gain,
+        extensions.constants * extensions.sizes.extra_inputs,
+        extensions.learned("jump"),
         structure_of(model),
     )
     inputs = weights.size(1) - 1 - effects
@@ -93,9 +93,8 @@ def _set_dynamics(model: GPSDE, drift: Tensor, diffusion: Tensor) -> None:
     weights.copy_(start.where(shape.weights.group >= 0, -1.0 * idle[:, None] * torch.eye(*start.shape).to(start)))
     model.diffusion_module.set(diffusion.sqrt().masked_fill(idle, _IDLE_DIFFUSION))
     if gain is not None:
-        gain.weights.copy_(
-            (drift[:, -1 - gain.weights.size(1) : -1] * ~idle[:, None]).where(gain.learned, gain.weights)
-        )
+        found = drift[:, -1 - gain.size(1) : -1] * ~idle[:, None]
+        extensions.write("jump", found.where(gain, extensions.matrix("jump")))  # type: ignore[arg-type]
 
 
 def effect_gains(jacobian: Tensor, count: int) -> Tensor:
@@ -120,6 +119,27 @@ def _subspace(model: GPSDE, grid: Grid, horizon: int, generator: torch.Generator
     set_noise(
         model, 0.1 * roughness(grid) + (_emit(model.system().observations, states) - grid.values).square().mean(0)
     )
+
+
+def _own_levels(model: GPSDE, grid: Grid, generator: torch.Generator) -> None:
+    """States that return to a level of each record's own, which its constants set.
+
+    Pooled records look like a random walk, and from there the constants find no use.
+    """
+    record, counts, dim = grid.line.record, grid.line.counts[:, None], model.state_dim
+    levels = grid.values.new_zeros(len(counts), model.obs_dim).index_add(0, record, grid.values) / counts
+    within = grid._replace(values=grid.values - (levels - levels.mean(0))[record])
+    _subspace(model, within, max(min(_HORIZONS[1], int(counts.double().mean()) // 4), 1), generator)
+    values, count = read_values(model), model.extensions.constants
+    _, lengths, axes = torch.linalg.svd((levels - levels.mean(0)) / len(levels) ** 0.5, full_matrices=False)
+    spread = torch.nn.functional.pad(axes.mT * lengths, (0, count))[:, :count] + _IDLE_DIFFUSION
+    learned = model.extensions.learned("level")
+    if learned is not None and learned.any():
+        values["levels"] = spread
+    else:
+        values["loading"] = torch.linalg.pinv(values["emission"]) @ spread
+        values["weights"][:, -1 - count : -1] = -values["weights"][:, :dim] @ values["loading"]
+    write_values(model, values)
 
 
 def _wander(model: GPSDE, grid: Grid) -> None:
@@ -166,6 +186,8 @@ def free_starts(model: GPSDE, batch: Batch, grid: Grid, generator: torch.Generat
     """The starts that suit a model whose states are all free, the most promising first."""
     linear = model.system().observations.linear
     learned = any(parameter.requires_grad for parameter in model.emission.parameters())
+    if model.extensions.constants and linear and model.initial_module.mean.requires_grad:
+        yield partial(_own_levels, model, grid, generator)
     if not states_are_hidden(model) and (model.scaling.user_emission or not learned):
         yield partial(_wander, model, grid)
     if (learned or linear) and (
@@ -180,26 +202,10 @@ def free_starts(model: GPSDE, batch: Batch, grid: Grid, generator: torch.Generat
 
 def _input_names(model: GPSDE) -> list[str]:
     """What the columns of the affine mean's weights stand for, after the states."""
-    layout, effects = model.extensions.layout, model.extensions.record_effects
-    names = [f"control {index}" for index in range(layout.control_dim)]
-    if model.extensions.extra_inputs:
-        names += [f"wave {index}" for index in range(2 * len(layout.periods))]
-        names += [
-            *(["elapsed"] if layout.elapsed is not None else []),
-            *(f"effect {index}" for index in range(effects)),
-        ]
+    extensions, names = model.extensions, [f"control {index}" for index in range(model.control_dim)]
+    if extensions.sizes.extra_inputs:
+        names += [*extensions.input_names, *(f"effect {index}" for index in range(extensions.constants))]
     return [*names, "constant"]
-
-
-def _offset_names(model: GPSDE) -> list[str]:
-    layout = model.extensions.layout
-    waves = [
-        f"{period} {multiple} {wave}"
-        for period, own in enumerate(layout.harmonics)
-        for multiple in own
-        for wave in "sc"
-    ]
-    return [f"control {index}" for index in range(layout.control_dim if layout.feedthrough else 0)] + waves
 
 
 def _state_names(form: Form, channels: int) -> list[str]:
@@ -240,7 +246,7 @@ def start_from(model: GPSDE, parent: GPSDE | None, span: float, steps: Tensor, f
     assert model.form is not None
     values, dim = read_values(model), model.state_dim
     _component_start(values, model.form, span, steps, frequency)
-    effects = model.extensions.record_effects * model.extensions.extra_inputs
+    effects = model.extensions.constants * model.extensions.sizes.extra_inputs
     if model.likelihood.raw_task_noises.requires_grad:
         values["log_noise"] = (0.3 * steps.square()).log()
     if parent is not None:
@@ -260,7 +266,7 @@ def start_from(model: GPSDE, parent: GPSDE | None, span: float, steps: Tensor, f
             "impulse_gain": (states, kinds),
             "loading": (states, shared),
             "levels": (channels, shared),
-            "offsets": (channels, _matches(_offset_names(parent), _offset_names(model))),
+            "offsets": (channels, _matches(parent.extensions.regressor_names, model.extensions.regressor_names)),
             **dict.fromkeys(("log_diffusion", "log_initial", "initial_mean"), (states,)),
         }.items():
             _copy_matching(old[name], values[name], *axes)

@@ -115,7 +115,7 @@ class Bound(Objective[Point]):
     def _group(self) -> None:
         model, extensions, system = self.model, self.model.extensions, self.system()
         weights, observations = Weights(system.drift), system.observations
-        self._take(extensions.transform, model.marginal)  # the records have been read under the transform
+        self._take(extensions.value_map, model.marginal)  # the records have been read under the transform
         self.solves_initial = bool(self._take(model.initial_module))
         self.solves_weights = bool(
             self._take(system.drift.distribution if weights.size else None, weights.affine and [weights.affine.weights])
@@ -134,10 +134,10 @@ class Bound(Objective[Point]):
         )
         self.solves_noise = self.solves_emission and bool(self._take(model.likelihood))
         if self.solves_emission:
-            self._take(extensions.levels)
+            self._take(*extensions.gains("level"))
         self.mean = self._take(mean_parameters(model), most=MOST_COLUMNS)
-        self.gain, self.diffusion = self._take(extensions.impulse_gain), self._take(model.diffusion_module)
-        groups = (model.emission, extensions.offsets, extensions.levels) if gaussian else ()
+        self.gain, self.diffusion = self._take(*extensions.gains("jump")), self._take(model.diffusion_module)
+        groups = (model.emission, *extensions.gains("output"), *extensions.gains("level")) if gaussian else ()
         self.emission = [parameter for group in groups for parameter in self._take(group, most=MOST_COLUMNS)]
         self.noise = self._take(model.likelihood, most=MOST_COLUMNS) if gaussian else []
         self.stepped = [*self.mean, *self.gain, *self.diffusion, *self.emission, *self.noise]
@@ -182,8 +182,7 @@ class Bound(Objective[Point]):
     def _set_emission(self, coefficients: Tensor, squares: Tensor, counts: Tensor) -> None:
         model, dim = self.model, self.model.state_dim
         write_emission(model, coefficients[:, :dim], coefficients[:, -1])
-        if model.extensions.levels is not None:
-            model.extensions.levels.weights.data.copy_(coefficients[:, dim:-1])
+        model.extensions.write("level", coefficients[:, dim:-1])
         if self.solves_noise:
             noise = squares / counts.clamp_min(1)
             floor = model.likelihood.raw_task_noises_constraint.lower_bound
@@ -281,7 +280,7 @@ class Bound(Objective[Point]):
         if self.gain:  # A jump fades along its interval, which moves both the states and their rate.
             fading, rate = (1 - knots.fractions[:, None]) * knots.kicks[:, None], knots.kicks / knots.width
             for state in range(model.state_dim):
-                for kind, learned in enumerate(model.extensions.impulse_gain.learned[state]):  # type: ignore[union-attr]
+                for kind, learned in enumerate(model.extensions.learned("jump")[state]):  # type: ignore[index]
                     column = sites.jacobian[:, state] * fading[kind].flatten()
                     column[state] += rate[kind].repeat(len(knots.fractions))
                     drift.append(column * learned)
@@ -289,7 +288,7 @@ class Bound(Objective[Point]):
         def residuals() -> Tensor:
             observations = (
                 self.system().observations
-                if model.extensions.offsets or model.extensions.levels
+                if model.extensions.gains("output") or model.extensions.gains("level")
                 else system.observations
             )
             return observations.at(knots.rows).whitened(*path.at_rows)[0]

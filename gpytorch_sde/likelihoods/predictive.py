@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from ..data.batch import Rows
-from ..data.transforms import Transform
+from ..data.scaling import ValueMap
 from ..numerics.draws import global_seed
 from ..numerics.linalg import matvec
 from ..numerics.quadrature import gauss_hermite
@@ -167,7 +167,7 @@ class LikelihoodMixture:
 class Transformed:
     """The law of values whose transform has the law ``base``."""
 
-    def __init__(self, base: Law, transform: Transform) -> None:
+    def __init__(self, base: Law, transform: ValueMap) -> None:
         self._base, self._transform = base, transform
         centre = transform.inverse(base.mean)
 

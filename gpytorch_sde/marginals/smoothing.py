@@ -64,7 +64,7 @@ class SmoothingMarginal(Marginal):
         self.max_iterations, self.tolerance = max_iterations, tolerance
 
     def forward(self, batch: Batch, system: System) -> StatePosterior:
-        trains = self.training and torch.is_grad_enabled() and system.reader.scaling.user_drift
+        trains = self.training and system.reader.scaling.user_drift
         with torch.no_grad():
             if trains and self.tolerance >= _TOLERANCE and system.learns_gp:
                 return SmoothedPaths(rough_posterior(system, Knots.of(batch, refinement.ORDER)))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -116,6 +117,14 @@ class System:
         """Whether the Kalman filter is exact, at least for records without censored values."""
         return self.affine and self.observations.linear and self.observations.gaussian
 
+    def drift_as_shown(self) -> DriftBasis:
+        """The drift in which the state of a channel that only repeats others has the drift of those."""
+        if (copies := self.reader.state_copies) is None:
+            return self.drift
+        shown, dim = copy.copy(self.drift), len(copies)
+        shown.output_mix = torch.cat([shown.output_mix[:, :dim] @ copies[:, :-1].mT, shown.output_mix[:, dim:]], -1)
+        return shown
+
     def usual_range(self) -> tuple[Tensor, Tensor]:
         """A broad Gaussian over the states that the data visit: its mean, and the root of its covariance."""
         centre, spread, _ = self.drift.region()
@@ -142,20 +151,12 @@ class System:
         self.check_values(series, index)
 
     def check_values(self, series: TimeSeries, index: int = 0) -> None:
-        """Refuse values that lie outside the transform's range or the likelihood's."""
-        transform = self.reader.transform
-        if transform is not None and (place := first_index(transform.outside(series.values.to(self.reader.device)))):
-            remedy = transform.remedy(place[1], series.values[place].item())
-            raise ValueError(f"{describe_value(series, index, *place)}, but {remedy}.")
-        observations, name = self.observations, type(self.observations.likelihood).__name__
-        censored = series.censored is not None and bool(series.censored.any())
+        """Refuse values that a part or the likelihood cannot take."""
+        observations, transform = self.observations, self.reader.value_map
+        self.reader.layout.check_record(series, index, self.reader, observations)
         if observations.gaussian:
-            if censored and observations.noise(series.noise, 1).dim() == 3:
-                raise ValueError(
-                    f"{label(series, index)} has censored values, and the noise is correlated. Give it a variance "
-                    "per channel."
-                )
             return
+        name = type(observations.likelihood).__name__
         if series.noise is not None:
             raise ValueError(
                 f"{label(series, index)} has known Gaussian noise, which a {name} cannot use. Leave out noise=."
@@ -168,11 +169,6 @@ class System:
             raise ValueError(
                 f"{describe_value(series, index, *place)}, which a {name} cannot produce. Correct it, or choose "
                 "another likelihood."
-            )
-        if censored and type(conditional.distribution).cdf is torch.distributions.Distribution.cdf:
-            raise ValueError(
-                f"{label(series, index)} has censored values, but the distribution of a {name} has no cdf. Use "
-                "Gaussian noise, perhaps with transform=, or a LaplaceLikelihood."
             )
 
     def checked(self, data: Batch | TimeSeries | Sequence[TimeSeries]) -> Sequence[TimeSeries]:

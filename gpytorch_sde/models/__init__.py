@@ -1,13 +1,13 @@
 """The model and its predictions."""
 
-from .filtering import Filtered
-from .form import Candidate, Candidates, Component, Form
+from ..data.reader import DataWarning
+from ..parts.form import Candidate, Candidates, Component, Form
+from ..prediction.filtering import Filtered
+from ..prediction.result import Prediction
+from ..prediction.simulation import DivergenceWarning
+from ..prediction.tracker import Tracker
 from .gpsde import GPSDE, LatentPaths
-from .outliers import DataWarning
-from .prediction import Prediction
-from .simulation import DivergenceWarning
 from .start import UnitsWarning
-from .tracker import Tracker
 
 __all__ = [
     "GPSDE",

@@ -7,7 +7,7 @@ import os
 from typing import Any
 
 import torch
-from gpytorch.likelihoods import Likelihood
+from gpytorch.likelihoods import FixedNoiseGaussianLikelihood, Likelihood
 from gpytorch.models import ApproximateGP
 from torch import Tensor
 from torch.distributions import Distribution, MultivariateNormal
@@ -15,31 +15,24 @@ from torch.distributions import Distribution, MultivariateNormal
 from ..data.batch import Batch
 from ..data.controls import Interpolation, check_interpolation
 from ..data.reader import Reader
-from ..data.scaling import Scaling
+from ..data.scaling import Affine, Scaling
 from ..drift.basis import DriftBasis, Wiring
-from ..drift.gp_drift import without_caches
 from ..drift.strategies import inducing_points
+from ..io import checkpoint, migrations, storage
+from ..io.summary import summarize
 from ..likelihoods.observations import ObservationModel
 from ..marginals.base import Marginal, StatePosterior
 from ..marginals.system import EFFECT_DIFFUSION, System
-from . import checkpoint, start, steps, storage
-from .diffusion import DEFAULT_DIFFUSION, Diffusion, as_diffusion
-from .extensions import Extensions, check_count, read_periods
-from .form import Candidates, Form
-from .initial import InitialState
-from .parts import (
-    as_emission,
-    check_likelihood,
-    check_marginal,
-    drift_shape,
-    emission_size,
-    leave_inference_mode,
-    linear_emission,
-    statistics_held,
-)
-from .predictor import Predictor
-from .rollback import restored_on_failure
-from .summary import summarize
+from ..numerics.modules import leave_inference_mode, restored_on_failure, statistics_held, without_caches
+from ..parts.base import Sizes
+from ..parts.diffusion import DEFAULT_DIFFUSION, Diffusion, as_diffusion
+from ..parts.extensions import Extensions, count_inputs
+from ..parts.form import Candidates, Form
+from ..parts.gains import linear_emission
+from ..parts.initial import InitialState
+from ..prediction.predictor import Predictor
+from . import start, steps
+from .checks import as_emission, check_likelihood, check_marginal, check_marginal_takes, drift_shape, emission_size
 
 
 class LatentPaths(Distribution):
@@ -89,6 +82,7 @@ class GPSDE(Predictor):
     :param record_effects: The number of unknown standard normal constants that each record has.
     :param control_dim: ``U``, if the drift's inputs end with the controls although there are periods or effects.
 
+    :param further_parts: The arguments of any further parts.
     :ivar history: One dictionary per iteration of ``fit_gpsde``.
     :ivar stop_reason: Why ``fit_gpsde`` stopped, or None.
     :ivar form: The structure that ``fit_gpsde`` chose, or None.
@@ -122,19 +116,27 @@ class GPSDE(Predictor):
         elapsed_time: bool = False,
         record_effects: int = 0,
         control_dim: int | None = None,
+        **further_parts: Any,
     ) -> None:
         super().__init__()
         check_interpolation(interpolation)
-        check_count(record_effects, "record_effects", 0)
-        check_count(harmonics, "harmonics")
+        options = {
+            "transform": transform,
+            "impulse_gain": impulse_gain,
+            "feedthrough": feedthrough,
+            "delay": delay,
+            "periods": periods,
+            "harmonics": harmonics,
+            "elapsed_time": elapsed_time,
+            "record_effects": record_effects,
+            **further_parts,
+        }
         for part in (drift, marginal, likelihood, emission):
             if isinstance(part, torch.nn.Module):
                 leave_inference_mode(part)
         dim, further = drift_shape(drift)
-        check_marginal(
-            marginal, likelihood, dim, {"impulses": impulse_gain is not None, "record effects": record_effects > 0}
-        )
-        extra = 2 * len(read_periods(periods)) + bool(elapsed_time) + record_effects
+        check_marginal(marginal, likelihood, dim)
+        extra = count_inputs(options)
         if control_dim is None:
             control_dim = further - extra if further >= extra else further
         if further not in (control_dim, control_dim + extra):
@@ -156,7 +158,6 @@ class GPSDE(Predictor):
         self.emission, self.interpolation = as_emission(emission, dim), interpolation
         root = as_diffusion([DEFAULT_DIFFUSION] * dim if diffusion is None else diffusion, dim)
         self.diffusion_module = Diffusion(root, dim, learn=learn_diffusion or diffusion is None)
-        self.initial_module = InitialState(dim, initial_distribution is None, record_effects)
         # A root of the covariance that the states' uncertainty adds to the drift's weights.
         self.register_buffer("response", torch.zeros(0, 0, 0))
         self.to(points.device, dtype)
@@ -166,10 +167,11 @@ class GPSDE(Predictor):
             raise ValueError(f"The marginal reads {marginal.obs_dim} channels, but the emission gives {self.obs_dim}.")
         check_likelihood(likelihood, probe.new_ones(self.obs_dim + 1, self.obs_dim))
         self.scaling = Scaling(self.obs_dim, dim, control_dim).to(points.device)
-        self.extensions = Extensions(
-            *(dim, self.obs_dim, control_dim, further == control_dim + extra, transform, impulse_gain, feedthrough),
-            *(delay, periods, harmonics, elapsed_time, record_effects),
-        ).to(points.device, dtype)
+        sizes = Sizes(dim, self.obs_dim, control_dim, extra_inputs=further == control_dim + extra)
+        self.extensions = Extensions(sizes, options).to(points.device, dtype)
+        check_marginal_takes(marginal, self.extensions)
+        self.initial_module = InitialState(dim, initial_distribution is None, self.extensions.constants)
+        self.initial_module.to(points.device, dtype)
         if initial_distribution is not None:
             self.initial_distribution = initial_distribution
         self.value_names: tuple[str, ...] | None = None
@@ -185,44 +187,52 @@ class GPSDE(Predictor):
 
     def system(self) -> System:
         """The model's parts at their present parameters, as a marginal, the objective and all predictions read them."""
-        scaling, extensions, dim = self.scaling, self.extensions, self.state_dim
-        layout, effects = extensions.layout, extensions.record_effects
+        scaling, extensions, effects = self.scaling, self.extensions, self.extensions.constants
         copies = None if extensions.copies is None else extensions.copies.double()
         reader = Reader(
-            *(scaling, layout, extensions.transform, self.interpolation),
-            *(self.value_names, self.control_names, self.impulse_names, self.clock_time),
-            *(type(self.emission) is torch.nn.Identity, copies, self.response.dtype),
+            scaling=scaling,
+            layout=extensions,
+            value_map=extensions.value_map,
+            interpolation=self.interpolation,
+            value_names=self.value_names,
+            control_names=self.control_names,
+            impulse_names=self.impulse_names,
+            clock_time=self.clock_time,
+            states_are_values=type(self.emission) is torch.nn.Identity,
+            copies=copies,
+            dtype=self.response.dtype,
         )
-        wiring = Wiring(effects, self.control_dim + layout.clock_dim, None, None, torch.ones_like(scaling.states.scale))
-        if scaling.user_drift:
-            waves, last = (scaling.time.scale.new_ones(count) for count in (2 * len(layout.periods), effects))
-            elapsed = [] if layout.elapsed is None else [layout.elapsed]
-            shift = [
-                scaling.states.shift,
-                scaling.controls.shift,
-                0 * waves,
-                *(part.shift for part in elapsed),
-                0 * last,
-            ]
-            scale = [scaling.states.scale, scaling.controls.scale, waves, *(part.scale for part in elapsed), last]
-            wiring = wiring._replace(shift=torch.cat(shift), scale=torch.cat(scale), unit=scaling.drift_unit)
-        diffusion = self.diffusion_module()
-        gain = diffusion.new_zeros(dim, 0) if extensions.impulse_gain is None else extensions.impulse_gain()
+        diffusion, gain = self.diffusion_module(), extensions.matrix("jump")
+        gain = diffusion.new_zeros(self.state_dim, 0) if gain is None else gain
         if effects:
             diffusion = torch.block_diag(diffusion, EFFECT_DIFFUSION * torch.eye(effects).to(diffusion))
-            gain = torch.nn.functional.pad(gain, (0, 0, 0, effects))
-        offsets, levels = (None if part is None else part() for part in (extensions.offsets, extensions.levels))
-        observations = ObservationModel(self.emission, self.likelihood, scaling, reader.dtype, offsets, levels, copies)
+            gain = torch.cat([gain, gain.new_zeros(effects, gain.size(1))])
+        offsets, levels = extensions.matrix("output"), extensions.matrix("level")
+        initial_mean, initial_root = self.initial_module.joint()
         return System(
-            reader,
-            DriftBasis(self.drift, wiring),
-            diffusion,
-            gain,
-            *self.initial_module.joint(),
-            observations,
-            self.response,
-            0.0 if extensions.effect_error is None else float(extensions.effect_error),
+            reader=reader,
+            drift=DriftBasis(self.drift, self._wiring()),
+            diffusion=diffusion,
+            impulse_gain=gain,
+            initial_mean=initial_mean,
+            initial_root=initial_root,
+            observations=ObservationModel(
+                self.emission, self.likelihood, scaling, reader.dtype, offsets, levels, copies
+            ),
+            response=self.response,
+            effect_error=max(map(float, extensions.constant_errors), default=0.0),
         )
+
+    def _wiring(self) -> Wiring:
+        """How the drift's module connects to the standardised system."""
+        scaling, effects = self.scaling, self.extensions.constants
+        inputs = self.control_dim + len(self.extensions.input_names)
+        if not scaling.user_drift:
+            return Wiring(effects, inputs, None, None, torch.ones_like(scaling.states.scale))
+        units = [scaling.states, scaling.controls, *(part.input_units() for part in self.extensions), Affine(effects)]
+        shift = torch.cat([own.shift.to(scaling.states.shift) for own in units])
+        scale = torch.cat([own.scale.to(scaling.states.scale) for own in units])
+        return Wiring(effects, inputs, shift, scale, scaling.drift_unit)
 
     def forward(self, batch: Batch) -> LatentPaths:
         """Infer the states of a batch from :func:`~gpytorch_sde.collate`, for the objective.
@@ -249,7 +259,7 @@ class GPSDE(Predictor):
         if training:
             records = start.of_all_ranks(records)
             start.warn_of_units(self, records)
-        if start.is_due(self, system, records, training):
+        if start.is_due(self, system, records, self.training):
             model = self if training else copy.deepcopy(self)
             with restored_on_failure([model]):
                 start.start(model, records)
@@ -262,8 +272,10 @@ class GPSDE(Predictor):
 
         With a transform it is that of the transformed states; :meth:`predict_diffusion` gives the states' own.
         """
-        root = self.scaling.diffusion_unit * torch.linalg.cholesky(self.diffusion_module())
-        return root.detach().to(self.response)
+        root, copies = torch.linalg.cholesky(self.diffusion_module()), self.extensions.copies
+        if copies is not None and type(self.emission) is torch.nn.Identity:
+            root = copies[:, :-1].double() @ root
+        return (self.scaling.diffusion_unit * root).detach().to(self.response)
 
     @diffusion.setter
     def diffusion(self, value: Any) -> None:
@@ -276,7 +288,13 @@ class GPSDE(Predictor):
         observations = ObservationModel(self.emission, self.likelihood, self.scaling, self.response.dtype)
         if not observations.gaussian:
             raise AttributeError(f"A {type(self.likelihood).__name__} has no Gaussian noise. Read model.likelihood.")
-        noise = observations.noise(None, 1)[0].detach()
+        known = None
+        if isinstance(self.likelihood, FixedNoiseGaussianLikelihood):  # It may hold a variance for each row.
+            stated = self.likelihood.noise_covar.noise.reshape(-1)
+            known = (stated if len(stated) == self.obs_dim else stated.mean()) / self.scaling.values.scale[
+                None
+            ].square()
+        noise = observations.noise(known, 1)[0].detach()
         return ((noise if noise.dim() == 1 else noise.diagonal()) * self.scaling.values.scale.square()).to(
             self.response
         )
@@ -284,24 +302,24 @@ class GPSDE(Predictor):
     @property
     def delay(self) -> Tensor:
         """Each control's dead time (``U``), in the user's unit of time, which for dates is the second."""
-        delay = self.extensions.layout.delay
+        delay = self.extensions.lags
         return torch.zeros_like(self.scaling.controls.scale) if delay is None else delay.clone()
 
     @property
     def feedthrough(self) -> Tensor:
         """What one unit of each control adds to each channel at once (``P x U``), in the user's units."""
-        units = self.scaling.values.scale[:, None] / self.scaling.controls.scale
-        if self.extensions.offsets is None or not self.extensions.layout.feedthrough:
-            return torch.zeros_like(units).to(self.response)
-        return (units * self.extensions.offsets()[:, : self.control_dim]).detach().to(self.response)
+        part: Any = self.extensions.feedthrough
+        if part is None:
+            return self.response.new_zeros(self.obs_dim, self.control_dim)
+        return part.in_user_units(self.scaling).to(self.response)
 
     @property
     def impulse_gain(self) -> Tensor:
         """How far one unit of each of the ``J`` kinds of impulse moves each state (``D x J``), in the user's units."""
-        gain, scale = self.extensions.impulse_gain, self.extensions.layout.impulse_scale
-        if gain is None or scale is None:
+        part: Any = self.extensions.impulses
+        if part is None:
             return self.response.new_zeros(self.state_dim, 0)
-        return (self.scaling.states.scale[:, None] * gain() / scale).detach().to(self.response)
+        return part.in_user_units(self.scaling).to(self.response)
 
     @property
     def initial_distribution(self) -> MultivariateNormal:
@@ -361,6 +379,7 @@ class GPSDE(Predictor):
             if (saved := state_dict.get(prefix + key)) is not None:
                 setattr(owner, name, self.response.new_empty(saved.shape))
         if prefix + checkpoint.KEY not in state_dict:  # as in the first two releases
+            migrations.upgrade_state(state_dict, prefix, self.extensions)
             state_dict[prefix + checkpoint.KEY] = self.get_extra_state()
             self._lacks_jitter = prefix + "scaling.user_drift" in state_dict
         super()._load_from_state_dict(state_dict, prefix, *args, **kwargs)

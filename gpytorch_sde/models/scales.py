@@ -17,18 +17,18 @@ from torch import Tensor
 
 from ..data.batch import Rows
 from ..drift.features import is_scaled_rbf
-from ..drift.gp_drift import GPDrift, default_lengthscale, without_caches
-from ..drift.strategies import base_strategy, chosen_jitter, inducing_points, jittered
+from ..drift.gp_drift import GPDrift, default_lengthscale
+from ..drift.strategies import base_strategy, inducing_points, scale_jitter
 from ..likelihoods.gaussian import is_gaussian
 from ..numerics.constraints import has_transform, is_scale, shift_parameter
 from ..numerics.failures import may_fail
+from ..numerics.modules import without_caches
 from .units import NOISE_FLOOR
 
 if TYPE_CHECKING:
     from .gpsde import GPSDE
 
 _FAR_OFF = 100.0  # a ratio of variances
-_JITTER = 1e-8  # relative to the prior variance
 _DEFAULT_NOISE_FLOOR = 1e-4  # GPyTorch's
 
 
@@ -111,16 +111,6 @@ def _start_amplitudes(model: GPSDE, target: Tensor) -> None:
 
 
 @torch.no_grad()
-def scale_jitter(model: GPSDE) -> None:
-    """GPyTorch's jitter is absolute. Make it small beside the prior variance, unless the user chose it."""
-    drift = model.drift
-    variance = drift.forward(inducing_points(drift)).lazy_covariance_matrix.diagonal(dim1=-2, dim2=-1).mean(-1)
-    for strategy in jittered(drift).values():
-        if chosen_jitter(strategy) is None:
-            strategy.jitter_val = _JITTER * float(variance.min())
-
-
-@torch.no_grad()
 def scale_drift(model: GPSDE, rates: Tensor, keep_chosen: bool = False) -> None:
     """Start a user's drift at the scale of ``rates``, the standardised ``n x D`` velocities of the states.
 
@@ -137,7 +127,7 @@ def scale_drift(model: GPSDE, rates: Tensor, keep_chosen: bool = False) -> None:
     before = drift.forward(inducing_points(drift)).lazy_covariance_matrix.diagonal(dim1=-2, dim2=-1).mean(-1)
     if not keep_chosen or amplitude_is_default(model):
         _start_amplitudes(model, target)
-    scale_jitter(model)
+    scale_jitter(drift)
     after = drift.forward(inducing_points(drift)).lazy_covariance_matrix.diagonal(dim1=-2, dim2=-1).mean(-1)
     if isinstance(strategy := base_strategy(drift), variational.UnwhitenedVariationalStrategy) and not torch.equal(
         before, after

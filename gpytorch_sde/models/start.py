@@ -14,9 +14,10 @@ from typing import TYPE_CHECKING
 import torch
 from torch import Tensor
 
+from ..data.batch import typical_gap
+from ..data.scaling import moments
 from ..data.series import TimeSeries, names_of
 from ..drift.features import has_plain_forward
-from ..drift.gp_drift import without_caches
 from ..drift.inducing import spread
 from ..drift.strategies import inducing_points
 from ..marginals.base import Marginal
@@ -24,10 +25,11 @@ from ..marginals.smoothing import SmoothingMarginal
 from ..marginals.system import System
 from ..marginals.time_aware import TimeAwareMarginal
 from ..numerics.linalg import eye_like
-from .diffusion import DEFAULT_DIFFUSION
-from .parts import obeys_dynamics, statistics_held
+from ..numerics.modules import statistics_held, without_caches
+from ..parts.diffusion import DEFAULT_DIFFUSION
+from .checks import obeys_dynamics
 from .scales import amplitude_is_default, follow_inducing_points, noise_is_default, scale_drift, scale_likelihood
-from .units import Survey, adds_noise, moments, set_input_units, set_state_units, typical_gap
+from .units import Survey, adds_noise, pin_states, set_input_units, set_state_units
 
 if TYPE_CHECKING:
     from .gpsde import GPSDE
@@ -76,7 +78,7 @@ def _is_built_in(marginal: Marginal) -> bool:
 @torch.no_grad()
 def unusual_size(model: GPSDE, records: Sequence[TimeSeries]) -> str | None:
     """A description of what in the records is far from the size that GPyTorch's defaults suit, or None."""
-    survey, transform = Survey(records), model.extensions.transform
+    survey, transform = Survey(records), model.extensions.value_map
     gap = typical_gap(survey.times, survey.record)
     if gap and not _SHORTEST_GAP < gap < _ORDINARY:
         return f"rows that are {gap:.3g} apart" + ("" if records[0].axis.kind == "number" else " in seconds")
@@ -139,25 +141,22 @@ def _set_units(model: GPSDE, survey: Survey, in_data_units: bool) -> None:
     for flag in (scaling.user_drift, scaling.user_likelihood):
         flag.fill_(True)
     scaling.user_emission.fill_(type(model.emission) is not torch.nn.Identity)
-    if extensions.transform is not None and not extensions.transform.placed:
-        extensions.transform.place(survey.values)
+    extensions.measure(survey.records)
     if in_data_units:
-        scaling.values.set(*survey.value_units(extensions.transform, robust=False)[:2])
+        scaling.values.set(*survey.value_units(extensions.value_map, robust=False)[:2])
     set_input_units(model, survey)
     _start_emission(model)
     set_state_units(model, model.drift)
 
     if len(diffusion.raw_scale) == 1:  # One number stands for the same size in every state, so they share a unit.
         scaling.states.scale.fill_(float(scaling.states.scale.log().mean().exp()))
+    extensions.standardize(scaling)
+    pin_states(model, in_data_units)
     if not _diffusion_is_default(model):
         root = given_root / scaling.diffusion_unit
         diffusion.set(root if diffusion.raw_lower is not None else root.diagonal()[: len(diffusion.raw_scale)])
     if not initial_is_default:
         model.initial_distribution = given_initial
-    if extensions.impulse_gain is not None and extensions.layout.impulse_scale is not None:
-        extensions.impulse_gain.weights.mul_(extensions.layout.impulse_scale / scaling.states.scale[:, None])
-    if extensions.layout.feedthrough and extensions.offsets is not None:
-        extensions.offsets.weights[:, : model.control_dim] *= scaling.controls.scale / scaling.values.scale[:, None]
     if isinstance(model.marginal, TimeAwareMarginal):
         model.marginal._use_time_unit(scaling.time_unit)
 

@@ -22,7 +22,7 @@ from ..drift.inducing import spread
 from ..drift.means import AffineMean
 from ..drift.strategies import inducing_points, variational_module, whitening
 from ..numerics.constraints import is_scale, log_scale_rate
-from .parts import statistics_held
+from ..numerics.modules import statistics_held
 
 if TYPE_CHECKING:
     from .gpsde import GPSDE

@@ -10,9 +10,9 @@ import torch
 from gpytorch.likelihoods import Likelihood
 from torch import Tensor
 
-from ..data.batch import collate
+from ..data.batch import collate, time_unit_of
+from ..data.scaling import ValueMap, moments
 from ..data.series import TimeSeries
-from ..data.transforms import Transform
 from ..drift.inducing import spread
 from ..drift.strategies import inducing_points
 from ..likelihoods.conditional import is_location_family
@@ -27,23 +27,6 @@ NOISE_FLOOR = 1e-8  # of a channel's variance
 _SPIKE = 8.0  # robust standard deviations of the change from one value to the next
 _STUCK = 1e-6  # the unit of a channel that never changes, relative to its value
 _COPY = 2e-3  # what a copy's sources may leave of the variance of its changes
-
-
-def moments(table: Tensor, constant: float = 1.0) -> tuple[Tensor, Tensor]:
-    """Each column's mean and standard deviation, skipping NaN. A constant column gets ``constant`` times its size."""
-    mean = table.nanmean(0).nan_to_num()
-    deviation = (table - mean).square().nanmean(0).nan_to_num().sqrt()
-    size = mean.abs().where(mean != 0, 1.0)
-    return mean, deviation.where(
-        deviation > 1e-13 * mean.abs(), size * torch.where((~table.isnan()).sum(0) > 2, constant, 1.0)
-    )
-
-
-def typical_gap(times: Tensor, record: Tensor) -> float:
-    """The mean gap between distinct times without the longest tenth, or 0 if there is none."""
-    gaps = times.diff()[record.diff() == 0]
-    gaps = gaps[gaps > 0].sort().values
-    return float(gaps[: len(gaps) - len(gaps) // 10].mean()) if len(gaps) else 0.0
 
 
 def spikes(values: Tensor, record: Tensor) -> Tensor:
@@ -91,9 +74,9 @@ class Survey:
             part[self.batch.observed] for part in (self.batch.rows.times, self.batch.rows.record)
         )
         self.values = self.batch.values[self.batch.observed]
-        self.time_unit = typical_gap(self.times, self.record) or float(self.batch.span.max()) or 1.0
+        self.time_unit = time_unit_of(records)
 
-    def value_units(self, transform: Transform | None, robust: bool) -> tuple[Tensor, Tensor, Tensor | None]:
+    def value_units(self, transform: ValueMap | None, robust: bool) -> tuple[Tensor, Tensor, Tensor | None]:
         """The shift and the scale of the transformed values, and :func:`find_copies` of them.
 
         :param robust: Leave out spikes, which a likelihood with heavy tails will take for noise.
@@ -126,18 +109,6 @@ class Survey:
         size = shift.abs().where(shift != 0, 1.0)
         return shift, scale.where(scale > 1e-13 * shift.abs(), size)
 
-    @cached_property
-    def impulse_scale(self) -> Tensor:
-        """The root mean square of each kind's amounts."""
-        amounts = torch.cat([record.impulses for record in self.records if record.impulses is not None])
-        scale = (amounts.square().sum(0) / (amounts != 0).sum(0).clamp_min(1)).sqrt()
-        return scale.where(scale > 0, 1.0)
-
-    @cached_property
-    def elapsed_units(self) -> tuple[Tensor, Tensor]:
-        offsets = self.times.new_tensor([record.start - record.origin for record in self.records])
-        return moments((self.times + offsets[self.record])[:, None])
-
 
 def adds_noise(likelihood: Likelihood | None, values: Tensor) -> bool:
     """Whether the likelihood adds noise to the emission. One for counts, say, takes a log rate instead."""
@@ -148,15 +119,24 @@ def adds_noise(likelihood: Likelihood | None, values: Tensor) -> bool:
 
 
 def set_input_units(model: GPSDE, survey: Survey) -> None:
-    """The units of time, controls, impulses and elapsed time."""
-    scaling, layout = model.scaling, model.extensions.layout
-    scaling.time.set(0.0, survey.time_unit)
+    """Set the units of time and of the controls."""
+    model.scaling.time.set(0.0, survey.time_unit)
     if model.control_dim:
-        scaling.controls.set(*survey.control_units)
-    if layout.impulse_scale is not None:
-        layout.impulse_scale.copy_(survey.impulse_scale)
-    if layout.elapsed is not None:
-        layout.elapsed.set(*survey.elapsed_units)
+        model.scaling.controls.set(*survey.control_units)
+
+
+def pin_states(model: GPSDE, in_data_units: bool) -> None:
+    """Give the states the origin that the equations say they have, once no part may centre its inputs any longer.
+
+    The origin of the values takes up the difference, which leaves the model the same one. A likelihood that adds no
+    noise has no such origin, so there this must come before any training.
+    """
+    scaling = model.scaling
+    added = model.extensions.pin_states(scaling)
+    if in_data_units:
+        scaling.values.shift -= scaling.values.scale * added
+        if type(model.emission) is torch.nn.Identity:
+            scaling.states.shift -= scaling.values.scale * added
 
 
 def set_state_units(model: GPSDE, users_drift: Any) -> None:

@@ -11,10 +11,10 @@ import torch
 
 from ..analysis.arguments import check_model
 from ..analysis.scores import paired
-from ..models.extensions import check_count
-from ..models.filtering import Filtered
+from ..data.tables import check_count
 from ..models.gpsde import GPSDE
-from ..models.prediction import Prediction
+from ..prediction.filtering import Filtered
+from ..prediction.result import Prediction
 from .canvas import INK, array, axes, label_time, legend, position, time_coordinates, two_axes
 
 if TYPE_CHECKING:

@@ -11,9 +11,9 @@ from torch import Tensor
 
 from ..analysis.arguments import check_level, check_model, check_one_setting, state_box
 from ..analysis.equilibria import FixedPoint, fixed_points
-from ..models.arguments import read_points
-from ..models.field import Conditions
 from ..models.gpsde import GPSDE
+from ..prediction.arguments import read_points
+from ..prediction.field import Conditions
 from .canvas import INK, array, axes, legend, position
 
 if TYPE_CHECKING:

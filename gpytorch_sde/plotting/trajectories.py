@@ -10,7 +10,7 @@ from torch import Tensor
 
 from ..analysis.arguments import check_level
 from ..data.series import TimeSeries
-from ..models.prediction import Prediction
+from ..prediction.result import Prediction
 from .canvas import INK, array, axes, label_time, legend, position, time_coordinates
 
 if TYPE_CHECKING:

@@ -22,8 +22,8 @@ from ..likelihoods.poisson import PoissonLikelihood
 from ..marginals import SmoothingMarginal, TimeAwareMarginal
 from ..numerics.constraints import has_transform
 from ..numerics.draws import global_seed
-from .diffusion import Diffusion
-from .parts import linear_emission
+from ..parts.diffusion import Diffusion
+from ..parts.gains import linear_emission
 
 Layout = dict[str, dict[str, Any]]  # from a module's path to its kind, options and priors
 

@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
-from ..data.columns import require_pandas
+from ..data.dataframes import require_pandas
+from .listing import PARTS
 
 
 class Component(NamedTuple):
@@ -46,6 +47,7 @@ class Form:
     :ivar coarse_noise: If not zero, each channel's noise is held above this share of its standard deviation, and above
         what as many principal components as there are states leave.
     :ivar min_decay: The least rate at which every mode of the affine mean decays, per typical gap.
+    :ivar others: The choices of parts that have no field of their own, as pairs of a name and a value.
     """
 
     free: int = 0
@@ -61,6 +63,18 @@ class Form:
     correlated: bool = False
     coarse_noise: float = 0.0
     min_decay: float = 0.0
+    others: tuple[tuple[str, Any], ...] = ()
+
+    @property
+    def choices(self) -> dict[str, Any]:
+        """All that was chosen, by name."""
+        return vars(self) | dict(self.others)
+
+    def changed(self, **choices: Any) -> Form:
+        """The form with these choices in place of its own."""
+        others = dict(self.others) | {name: value for name, value in choices.items() if name not in vars(self)}
+        own = {name: value for name, value in choices.items() if name in vars(self)}
+        return replace(self, **own, others=tuple(sorted(pair for pair in others.items() if pair[1])))
 
     def state_dim(self, channels: int) -> int:
         """The number of states, for this many channels."""
@@ -75,16 +89,10 @@ class Form:
         states = [str(component) for component in self.components]
         if self.free:
             states.append(f"{self.free} state{'s' if self.free > 1 else ''}")
-        kinds = dict.fromkeys(kind or "none" for kind in self.transform)
         options = {
             "GP" if self.gp else "affine": True,
-            f"{'/'.join(kinds)} transform".replace("learn", "learned"): any(self.transform),
-            "delay " + "/".join(f"{delay:.3g}" for delay in self.delay): any(self.delay),
-            "feedthrough": self.feedthrough,
+            **{text: True for kind in PARTS if (text := kind.describe(self.choices))},
             "without control " + "/".join(map(str, self.idle_controls)): self.idle_controls,
-            f"{self.harmonics} harmonics": self.harmonics > 1,
-            "elapsed time": self.elapsed_time,
-            f"{self.record_effects} record effect{'s' if self.record_effects > 1 else ''}": self.record_effects,
             "correlated diffusion": self.correlated,
             f"noise above {self.coarse_noise:.0%}": self.coarse_noise,
             f"damped at {self.min_decay:.2g}": self.min_decay,

@@ -24,8 +24,8 @@ from ..numerics.progress import progress_bar
 from .ensemble import PARTICLES, Cloud, Mixture, matched_noise, nonlinear_part
 from .integrator import Integrator
 from .past import has_linear_drift
-from .prediction import values_frame
 from .queries import noise_at
+from .result import values_frame
 from .simulation import DivergenceWarning, even_steps, require_reachable
 
 _RECORDS_AT_ONCE = 32
@@ -86,7 +86,7 @@ class Outputs(NamedTuple):
 
 def summarize(system: System, outputs: Outputs, rows: Rows, generator: torch.Generator) -> Tensor:
     """The mean, the variance and the residual of each value (``3 x R x P``)."""
-    observations, units, transform = system.observations, system.reader.scaling.values, system.reader.transform
+    observations, units, transform = system.observations, system.reader.scaling.values, system.reader.value_map
     values, uniform = (
         units.to_user(rows.values),
         torch.rand(rows.values.shape, generator=generator, device=generator.device),

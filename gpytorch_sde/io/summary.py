@@ -14,7 +14,8 @@ from ..drift.features import OpaqueFeatures, SquaredExponentialFeatures
 from ..drift.means import AffineMean
 from ..drift.strategies import inducing_points
 from ..marginals.system import System
-from .predictor import predicting
+from ..parts.base import listed
+from ..prediction.predictor import predicting
 
 Model = Any  # a GPSDE, whose methods call this module
 
@@ -24,20 +25,7 @@ _CLOCK_UNITS = ((31_557_600, "years"), (86_400, "days"), (3_600, "h"), (60, "min
 
 def _input_names(system: System) -> list[str]:
     """The drift's inputs after the states."""
-    reader, layout = system.reader, system.reader.layout
-    names = list(reader.control_names or (f"c{u}" for u in range(layout.control_dim)))
-    names += [f"{wave}({period})" for period in layout.periods for wave in ("sin", "cos")]
-    if layout.elapsed is not None:
-        names.append("elapsed")
-    return names + [f"effect{k}" for k in range(system.size - reader.state_dim)]
-
-
-def _numbers(values: Tensor, names: Sequence[str] | None = None) -> str:
-    flat = values.flatten().tolist()
-    if len(flat) > _MOST_NUMBERS:
-        return f"{len(flat)} values from {min(flat):.3g} to {max(flat):.3g}"
-    labels = [f"{name} " for name in names] if names else [""] * len(flat)
-    return ", ".join(f"{label}{value:.3g}" for label, value in zip(labels, flat, strict=True))
+    return system.reader.input_names + [f"effect{k}" for k in range(system.size - system.reader.state_dim)]
 
 
 def _table(rows: Sequence[str], columns: Sequence[str], values: Iterable[Tensor]) -> list[str]:
@@ -58,14 +46,14 @@ def _parameters(module: torch.nn.Module) -> list[str]:
         value = getattr(module.get_submodule(path), own.removeprefix("raw_"), None)
         if isinstance(value, Tensor):
             name = name.removesuffix(own) + own.removeprefix("raw_")
-        lines.append(f"  {name}: {_numbers(value if isinstance(value, Tensor) else parameter)}")
+        lines.append(f"  {name}: {listed(value if isinstance(value, Tensor) else parameter)}")
     return lines if len(lines) <= _MOST_NUMBERS else [f"  {len(lines)} tensors of parameters"]
 
 
 def _heading(model: Model) -> list[str]:
     def counted(count: int, noun: str, names: Sequence[str] | None = None) -> str:
-        listed = f" ({', '.join(names)})" if names and count <= _MOST_NUMBERS else ""
-        return f"{count} {noun}{'s' * (count != 1)}{listed}"
+        shown = f" ({', '.join(names)})" if names and count <= _MOST_NUMBERS else ""
+        return f"{count} {noun}{'s' * (count != 1)}{shown}"
 
     sizes = [counted(model.state_dim, "state"), counted(model.obs_dim, "channel", model.value_names)]
     if model.control_dim:
@@ -90,30 +78,15 @@ def _heading(model: Model) -> list[str]:
 
 
 def _extensions(model: Model, system: System) -> list[str]:
-    reader, layout, lines = system.reader, system.reader.layout, []
-    controls = _input_names(system)[: layout.control_dim]
-    if reader.transform is not None:
-        kinds = ", ".join(kind or "none" for kind in reader.transform.kinds[:_MOST_NUMBERS])
-        lines.append(f"transform: {kinds}; the figures below are of the transformed values")
-    if layout.periods:
-        lines.append("periods: " + ", ".join(map(str, layout.periods)))
-    if layout.delay is not None:
-        lines.append(f"delay: {_numbers(model.delay, controls)}")
-    if layout.feedthrough:
-        lines.append(f"feedthrough: {_numbers(model.feedthrough)}")
-    if layout.impulse_dim:
-        lines.append(f"impulse gain: {_numbers(model.impulse_gain)}")
-    if system.size > reader.state_dim:
-        lines.append(f"record effects: {system.size - reader.state_dim}")
-    return lines
+    return [line for part in model.extensions if (line := part.summary(system.reader))]
 
 
 def _noise(model: Model, system: System) -> list[str]:
-    lines = [f"diffusion per sqrt(time): {_numbers(model.diffusion.norm(dim=-1), system.reader.state_names)}"]
+    lines = [f"diffusion per sqrt(time): {listed(model.diffusion.norm(dim=-1), system.reader.state_names)}"]
     if isinstance(model.likelihood, gpytorch.likelihoods.FixedNoiseGaussianLikelihood):
         return [*lines, "noise: known per observation"]
     if system.observations.gaussian:
-        return [*lines, f"noise stddev: {_numbers(model.noise.sqrt(), model.value_names)}"]
+        return [*lines, f"noise stddev: {listed(model.noise.sqrt(), model.value_names)}"]
     return [*lines, f"likelihood: {type(model.likelihood).__name__}", *_parameters(model.likelihood)]
 
 
@@ -132,11 +105,12 @@ def _time_scale(eigenvalue: complex, clock_time: bool | None) -> str:
 
 def _linear_part(system: System) -> list[str]:
     scaling, names = system.reader.scaling, system.reader.state_names
-    slope = (
-        scaling.drift_unit[:, None] * system.drift.typical_jacobian[: len(names), : len(names)] / scaling.states.scale
-    )
+    jacobian, copies = system.drift.typical_jacobian[: len(names), : len(names)], system.reader.state_copies
+    slope = scaling.drift_unit[:, None] * jacobian * (jacobian.abs() > 1e-12) / scaling.states.scale
+    if copies is not None:  # A copy has no dynamics of its own.
+        own = copies.diagonal() != 0
+        slope, names = slope[own][:, own], tuple(name for name, kept in zip(names, own, strict=True) if kept)
     lines = ["linear part (the drift's average slope where the data lie):"]
-    slope = slope * (system.drift.typical_jacobian[: len(names), : len(names)].abs() > 1e-12)
     if len(names) <= _MOST_NUMBERS:
         lines += _table([f"d{name}/dt" for name in names], names, slope + 0.0)
     if slope.isfinite().all():
@@ -168,10 +142,10 @@ def _gp(model: Model, system: System) -> list[str]:
                 table = torch.cat([amplitude[:, None], lengths.expand(len(rows), -1)], -1)
                 columns = ["amplitude", *names, *_input_names(system)][: table.size(-1)]
                 return [*lines, "GP amplitude, and lengthscale in each input:", *_table(rows, columns, table)]
-        lines.append(f"GP amplitude: {_numbers(amplitude, rows)}")
+        lines.append(f"GP amplitude: {listed(amplitude, rows)}")
     for kernel in model.drift.modules():
         if isinstance(kernel, gpytorch.kernels.Kernel) and kernel.has_lengthscale:
-            lines.append(f"  {type(kernel).__name__} lengthscales: {_numbers(kernel.lengthscale)}")
+            lines.append(f"  {type(kernel).__name__} lengthscales: {listed(kernel.lengthscale)}")
     return lines
 
 

@@ -11,7 +11,7 @@ import torch
 from gpytorch.distributions import MultitaskMultivariateNormal
 from torch import Tensor
 
-from ..data.columns import require_pandas
+from ..data.dataframes import require_pandas
 from ..data.labels import by_name
 from ..data.tables import as_table
 from ..data.time_axis import TimeAxis
@@ -70,6 +70,21 @@ def _typical(system: System, paths: Tensor, diverged: Tensor) -> Tensor | None:
     return ~stray if 0 < stray.sum() <= _FEW * len(stray) else None
 
 
+def _with_copies(states: States, copies: Tensor | None) -> States:
+    """The states with that of each channel which only repeats others made from those. A chain stays as it is."""
+    if copies is None:
+        return states
+    size = len(states.paths if states.moments is None else states.moments[0])  # type: ignore[arg-type]
+    slope = torch.block_diag(copies[:, :-1], torch.eye(size - len(copies)).to(copies))
+    shift = torch.nn.functional.pad(copies[:, -1:], (0, 0, 0, size - len(copies)))
+    if states.moments is not None:
+        covariance = stacks.apply(slope, stacks.t(stacks.apply(slope, states.moments[1])))
+        states = states._replace(moments=(slope @ states.moments[0] + shift, covariance))
+    return (
+        states if states.paths is None else states._replace(paths=stacks.apply(slope, states.paths) + shift[..., None])
+    )
+
+
 def values_frame(result: Any, parts: dict[str, Tensor]) -> Any:
     """A DataFrame indexed by a result's times, with a column for each channel and each suffix of ``parts``."""
     pandas = require_pandas()
@@ -106,9 +121,11 @@ class Prediction:
             states.diverged,
         )
         self.value_names = tuple(setting.value_names or (f"y{p}" for p in range(observations.obs_dim)))
+        states = _with_copies(states, reader.state_copies)
         self._given_names, self._seed, self._dtype, self._states = setting.value_names, seed, reader.dtype, states
         # Copies, so that further training cannot change what is computed later.
-        self._transform = copy.deepcopy(reader.transform)
+        self._transform = copy.deepcopy(reader.value_map)
+        self._copies = reader.state_copies
         self._state_transform = self._transform if reader.states_are_values else None
         self._state_units = reader.scaling.states.shift.clone(), reader.scaling.states.scale.clone()
         typical = None if states.moments is not None else _typical(system, self._paths, states.diverged)
@@ -145,7 +162,10 @@ class Prediction:
             return self._states.paths  # type: ignore[return-value]
         (chain, place), count = self._states.chain, len(self.diverged)
         require_room_for_paths(count, chain.mean.size(-1), len(chain.mean) + len(self.value_names))
-        return draw_chain(chain, mirrored_normal(chain.mean.shape, count, self._generator(1)).transpose(1, 2))[:, place]
+        paths = draw_chain(chain, mirrored_normal(chain.mean.shape, count, self._generator(1)).transpose(1, 2))[
+            :, place
+        ]
+        return _with_copies(States(self.diverged, paths), self._copies).paths  # type: ignore[return-value]
 
     @cached_property
     def _outputs(self) -> Tensor:

@@ -14,17 +14,17 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from ..data.periods import Period
 from ..data.scaling import Scaling
-from ..drift.gp_drift import without_caches
 from ..drift.strategies import chosen_jitter, inducing_points, jittered
 from ..marginals.smoothing import SmoothingMarginal
+from ..numerics.modules import restored_on_failure, without_caches
+from ..parts.base import Sizes
+from ..parts.extensions import Extensions
+from ..parts.form import Candidate, Candidates, form_from
+from ..parts.initial import InitialState
 from . import checkpoint
 from .architecture import build, describe, obstacle
-from .extensions import Extensions
-from .form import Candidate, Candidates, form_from
-from .initial import InitialState
-from .rollback import restored_on_failure
+from .migrations import upgraded
 
 Model = Any  # a GPSDE, whose methods call this module
 
@@ -70,7 +70,7 @@ def _tensors(model: Model, keep_vars: bool = False) -> dict[str, Any]:
 def _contents(model: Model) -> dict[str, Any]:
     parts = {name: getattr(model, name) for name in _PARTS}
     own = {name: reason for name, part in parts.items() if (reason := obstacle(part, name))}
-    if type(model).__module__ != f"{__package__}.gpsde":
+    if type(model).__module__ != "gpytorch_sde.models.gpsde":
         own["model"] = f"the model is a {type(model).__name__}"
     elif extra := {name.split(".")[0] for name in model.state_dict()} - {*_PARTS, *_FIXED}:
         own["model"] = f"the model has the further parts {sorted(extra)}"
@@ -82,6 +82,7 @@ def _contents(model: Model) -> dict[str, Any]:
             "sizes": {name: getattr(model, name) for name in _SIZES},
             "settings": {name: getattr(model, name) for name in _SETTINGS},
             "extensions": model.extensions.arguments(),
+            "parts": {part.name: part.settings for part in model.extensions},
             "form": None if model.form is None else asdict(model.form),
             "candidates": [asdict(candidate) for candidate in model.candidates],
             "jitter": {name: chosen_jitter(strategy) for name, strategy in jittered(model.drift).items()},
@@ -144,23 +145,6 @@ def _read(path: str | os.PathLike[str]) -> dict[str, Any]:
     return contents
 
 
-def _from_format_1(contents: dict[str, Any]) -> dict[str, Any]:
-    """The same model in format 2, which only adds parts that such a model does not use."""
-    if (marginal := contents["layout"]["marginal"].get("marginal", {})).get("kind") == "time_aware_marginal":
-        marginal["options"]["covariance"] = "diagonal"
-    contents["settings"] |= {"impulse_names": None, "fitted_to": None}
-    extensions = {"control_dim": contents["sizes"]["control_dim"], "periods": []}
-    return {**contents, "extensions": extensions, "form": None, "candidates": [], "jitter": {}}
-
-
-def _from_format_2(contents: dict[str, Any]) -> dict[str, Any]:
-    """The same model in format 3, which only adds parts that such a model does not use."""
-    for entry in contents["layout"]["marginal"].values():
-        if entry["kind"] == "time_aware_marginal":
-            entry["options"]["refine"] = False
-    return contents
-
-
 def _shapes(state: dict[str, Any], prefix: str) -> dict[str, Any]:
     return {k: tuple(getattr(v, "shape", ())) for k, v in state.items() if k.startswith(prefix)}
 
@@ -192,13 +176,18 @@ def _assemble(cls: Callable[..., Model], contents: dict[str, Any]) -> Model:
 
 def _extend(model: Model, contents: dict[str, Any]) -> None:
     """Give the model the saved extensions, and the parts whose sizes follow from them."""
-    arguments, device = contents["extensions"], model.response.device
-    periods = [Period(*period) for period in arguments["periods"]]
-    model.extensions = Extensions(model.state_dim, model.obs_dim, **{**arguments, "periods": periods}).to(device)
+    options, device = dict(contents["extensions"]), model.response.device
+    model.control_dim = options.pop("control_dim")
+    sizes = Sizes(model.state_dim, model.obs_dim, model.control_dim, options.pop("extra_inputs", True))
+    try:
+        model.extensions = Extensions(sizes, options).to(device)
+    except TypeError as error:  # a part of a later version
+        raise KeyError(str(error).rpartition(" ")[2].strip("'.")) from error
+    for part in model.extensions:
+        part.settings |= contents["parts"].get(part.name, {})
     model.extensions.copies = contents["state"].get("extensions.copies")
-    model.control_dim = arguments["control_dim"]
     model.scaling = Scaling(model.obs_dim, model.state_dim, model.control_dim).to(device)
-    model.initial_module = InitialState(model.state_dim, True, model.extensions.record_effects).to(device)
+    model.initial_module = InitialState(model.state_dim, True, model.extensions.constants).to(device)
 
 
 def _match(model: Model, contents: dict[str, Any]) -> None:
@@ -261,8 +250,7 @@ def load(cls: type[Model], path: str | os.PathLike[str], into: Model | None) -> 
         raise TypeError(f"into is a {type(into).__name__}. Give a {cls.__name__} that holds your modules.")
     contents = _read(path)
     try:
-        for migrate in (_from_format_1, _from_format_2)[contents["version"] - 1 :]:
-            contents = migrate(contents)
+        contents = upgraded(contents)
         if into is None and contents["own"]:
             raise ValueError(
                 f"The model in {str(path)!r} cannot be built from the file alone: "

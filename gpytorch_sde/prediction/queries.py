@@ -19,7 +19,7 @@ from ..numerics import stacks
 from ..numerics.draws import mirrored_normal, next_seed
 from .arguments import Plan, read_points, read_times, with_plan
 from .past import backward_paths, has_linear_drift, started_earlier, with_plausible_past
-from .prediction import Prediction, Setting, States
+from .result import Prediction, Setting, States
 from .simulation import require_reachable, require_room_for_paths, simulate_paths
 from .states import StateReader, draw_chain
 
@@ -57,7 +57,7 @@ def noise_at(system: System, series: TimeSeries, times: Tensor) -> Tensor | None
 
 def setting(system: System, known: Known, times: Tensor, names: Sequence[str] | None, noise: Tensor | None) -> Setting:
     regressors = None
-    if system.reader.layout.regressor_dim:
+    if system.reader.layout.regressor_names:
         inputs = system.reader.inputs([known])
         regressors = inputs.regressors((times - known.start) / inputs.unit, torch.zeros_like(times, dtype=torch.long))
     noise = None if noise is None else noise.expand(len(times), *noise.shape[1:])

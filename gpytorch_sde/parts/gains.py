@@ -5,7 +5,7 @@ from __future__ import annotations
 from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 
 class Gain(torch.nn.Module):
@@ -39,3 +39,11 @@ def read_gain(value: Any, rows: int, columns: int | None, what: str, meaning: st
             "is to be learned."
         )
     return matrix
+
+
+def linear_emission(weight: Tensor, learn: bool) -> nn.Linear:
+    """``weight @ x + 0``, built without drawing random numbers."""
+    layer = nn.Linear(weight.size(1), weight.size(0), device="meta")
+    layer.weight = nn.Parameter(weight.detach().clone(), requires_grad=learn)
+    layer.bias = nn.Parameter(weight.new_zeros(len(weight)), requires_grad=learn)
+    return layer

@@ -10,10 +10,10 @@ from torch import Tensor
 
 from ..data.impulses import read_impulses
 from ..data.inputs import Known, Samples, joined, since
-from ..data.labels import by_name
+from ..data.labels import by_name, is_named_point, labels_of
 from ..data.reader import Reader
 from ..data.series import TimeSeries
-from ..data.tables import check_finite, first_index, is_pandas, read_numbers
+from ..data.tables import check_finite, first_index, read_numbers
 from ..data.time_axis import TimeAxis
 
 
@@ -67,36 +67,44 @@ def _dimensions(entry: Any) -> int:
     return getattr(entry, "ndim", 0)
 
 
-def _given_controls(reader: Reader, axis: TimeAxis, times: Tensor, plan: Plan, names: Sequence[str] | None) -> Samples:
-    clock = times if plan.control_times is None else axis.encode(plan.control_times, "control_times").to(times)
-    controls = by_name(plan.controls, names, "controls")
-    if is_pandas(controls, "Series") and names is not None and controls.index.tolist() == list(names):
-        controls = controls.to_frame().T  # one setting, by name
-    given = TimeSeries(clock, torch.zeros_like(clock), controls)
-    if given.controls is None or given.control_times is None or given.control_dim != reader.layout.control_dim:
-        raise ValueError(
-            f"controls has {given.control_dim} columns, but the model has {reader.layout.control_dim} controls."
-        )
+def _given_controls(reader: Reader, known: Known, times: Tensor, plan: Plan, names: Sequence[str] | None) -> Samples:
+    """The plan's controls, followed by the record's covariates if it leaves those out."""
+    count, varying = reader.layout.control_dim, reader.layout.control_dim - known.covariates
+    clock = times if plan.control_times is None else known.axis.encode(plan.control_times, "control_times").to(times)
+    labels = labels_of(plan.controls)
+    if names is not None and labels and varying and not set(names[varying:]) & set(labels):
+        names = names[:varying]
+    controls = read_numbers(by_name(plan.controls, names, "controls"), "controls")
+    given = TimeSeries(
+        clock, torch.zeros_like(clock), controls[None] if is_named_point(plan.controls, names) else controls
+    )
+    assert given.controls is not None and given.control_times is not None
+    if given.control_dim == varying < count and known.controls is not None:
+        covariates = known.controls[1][-1:, varying:].expand(len(given.controls), -1)
+        return given.control_times, torch.cat([given.controls, covariates], -1)
+    if given.control_dim != count:
+        raise ValueError(f"controls has {given.control_dim} columns, but the model has {count} controls.")
     return given.control_times, given.controls
 
 
-def _controls(reader: Reader, known: Known, times: Tensor, plan: Plan, names: Sequence[str] | None) -> Samples | None:
+def _controls(
+    reader: Reader, known: Known, times: Tensor, plan: Plan, names: Sequence[str] | None, lag: float
+) -> Samples | None:
     count, axis = reader.layout.control_dim, known.axis
     if count == 0:
         if plan.controls is not None or plan.control_times is not None:
             raise ValueError("controls were given, but the model has none. Leave them out.")
         return None
     controls = None if known.controls is None else since(known.controls, known.start - reader.layout.lookback)
-    # A covariate, which is given once for the whole record, holds for ever.
-    constant = known.controls is not None and len(known.controls[0]) == 1 and plan.controls is None
+    constant = known.covariates == count and plan.controls is None
     if plan.controls is not None:
-        given = _given_controls(reader, axis, times, plan, names)
+        given = _given_controls(reader, known, times, plan, names)
         if controls is None and given[0][0] > known.start:
             raise ValueError(f"The controls begin after {axis.show(known.start)}. Give one at that time or earlier.")
         controls = given if controls is None else joined(controls, given)
     elif plan.control_times is not None:
         raise ValueError("control_times was given without controls. Give both.")
-    needed = times.max() - (0.0 if reader.layout.delay is None else reader.layout.delay.min())
+    needed = times.max() - lag
     if controls is None or (controls[0][-1] < needed and not constant):
         state = "were not given" if controls is None else f"end at {axis.show(controls[0][-1])}"
         raise ValueError(
@@ -139,8 +147,19 @@ def _impulses(reader: Reader, known: Known, times: Tensor, plan: Plan) -> Sample
 
 
 def with_plan(
-    reader: Reader, known: Known, times: Tensor, plan: Plan, control_names: Sequence[str] | None = None
+    reader: Reader,
+    known: Known,
+    times: Tensor,
+    plan: Plan,
+    control_names: Sequence[str] | None = None,
+    states_only: bool = False,
 ) -> Known:
-    """A record's own inputs from its ``start`` on, followed by the given ones, checked to reach all the ``times``."""
-    controls = _controls(reader, known, times, plan, reader.control_names or control_names)
-    return known._replace(controls=controls, impulses=_impulses(reader, known, times, plan))
+    """A record's own inputs from its ``start`` on, followed by the given ones, checked to reach all the ``times``.
+
+    :param states_only: Whether no value is wanted at those times, so that only the drift needs the controls.
+    """
+    lags = reader.layout.lags
+    lag = float(lags.min()) if states_only and lags is not None else reader.layout.least_lag
+    controls = _controls(reader, known, times, plan, reader.control_names or control_names, lag)
+    covariates = known.covariates if plan.controls is None or known.covariates < reader.layout.control_dim else 0
+    return known._replace(controls=controls, covariates=covariates, impulses=_impulses(reader, known, times, plan))

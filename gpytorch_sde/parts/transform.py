@@ -5,18 +5,34 @@ If ``z = h(y)`` has the constant diffusion ``G``, then ``y`` has the diffusion `
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, ClassVar
 
-import gpytorch
 import torch
 from torch import Tensor
 
-from .periods import as_list
+from ..data.reader import Reader, describe_value
+from ..data.series import TimeSeries, names_of
+from ..data.tables import as_list, first_index
+from ..likelihoods.observations import ObservationModel
+from .base import Choices, Options, Part, Sizes, Task
 
 KINDS = (None, "log", "logit", "learn")
 
 _SEGMENTS = 5
+_MOST_SEARCHED = 3  # channels for which the search tries a learned map
+# Arguments that describe the transformed values, and so rule out a search for the transform
+_IN_ITS_UNITS = {
+    "drift",
+    "likelihood",
+    "emission",
+    "diffusion",
+    "noise",
+    "initial_distribution",
+    "linear_mean",
+    "feedthrough",
+}
 _EXPONENT_SCALE, _BEND_SCALE = 1.0, 0.3  # prior standard deviations: of the mean exponent, and of its changes
 
 
@@ -93,14 +109,16 @@ class _SmoothPower(torch.nn.Module):
         return -0.5 * exponent_residuals(exponents).square().sum()
 
 
-class Transform(gpytorch.Module):
+class Transform(Part):
     """A map ``z = h(y)`` for each of ``P`` channels: none, the logarithm, the logit, or a learned one.
 
-    A learned map is a :class:`Spline` of a base that respects the values' range: the logit of a proportion, the
-    logarithm of anything else that is never negative, or else the value itself. If the values reach the end of that
-    range, the base is of values that are moved inward by a ``margin``.
+    A learned map is a :class:`Spline` of a base that respects the values' range: the logit of shares that
+    reach 1, the logarithm of anything else that is never negative, or else the value itself. If the values reach the
+    end of that range, the base is of values that are moved inward by a ``margin``.
     """
 
+    name, changes_units = "transform", True
+    arguments: ClassVar = {"transform": None}
     base: Tensor  # an index into KINDS
     margin: Tensor
     unit: Tensor
@@ -117,6 +135,72 @@ class Transform(gpytorch.Module):
         zeros = torch.zeros(len(self.learned), _SEGMENTS, dtype=torch.float64)
         self.exponents = torch.nn.Parameter(zeros, requires_grad=bool(self.learned))
         self.register_prior("smoothness", _SmoothPower(), Transform._exponents)
+
+    @classmethod
+    def read(cls, sizes: Sizes, options: Options) -> Part | None:
+        kinds = read_transform(options["transform"], sizes.channels)
+        return cls(kinds) if any(kinds) else None
+
+    def options(self) -> dict[str, Any]:
+        return {"transform": list(self.kinds)}
+
+    def summary(self, reader: Reader) -> str:
+        kinds = ", ".join(kind or "none" for kind in self.kinds[:8])
+        return f"transform: {kinds}; the figures below are of the transformed values"
+
+    def measure(self, records: Sequence[TimeSeries]) -> None:
+        if not self.placed:
+            self.place(torch.cat([record.values for record in records]))
+
+    def reading_key(self) -> Any:
+        return self.kinds, self.exponents.tolist()
+
+    @classmethod
+    def check_record(cls, series: TimeSeries, index: int, reader: Reader, observations: ObservationModel) -> None:
+        own = reader.value_map
+        if own is not None and (place := first_index(own.outside(series.values.to(reader.device)))):
+            remedy = own.remedy(place[1], series.values[place].item())
+            raise ValueError(f"{describe_value(series, index, *place)}, but {remedy}.")
+
+    @classmethod
+    def plainest(cls, task: Task) -> Choices:
+        records = task.records
+        kinds = read_transform(task.options.get("transform"), records[0].obs_dim, names_of(records, "value"))
+        return {"transform": kinds if any(kinds) else ()}
+
+    @classmethod
+    def alternatives(cls, chosen: Choices, task: Task) -> list[Choices]:
+        """None, the logarithm of what is never negative, a learned map, and the logit of what could be shares."""
+        # An impulse adds to the level, and behind a transform it would multiply it.
+        kicked = any(record.impulse_dim for record in task.records)
+        if not task.is_open("transform") or _IN_ITS_UNITS & set(task.given) or kicked:
+            return []
+        values = torch.cat([record.values for record in task.records])
+        lowest, highest = values.nan_to_num(math.inf).amin(0), values.nan_to_num(-math.inf).amax(0)
+        # No monotone map can spread a value that most rows share.
+        tied = (values == lowest).sum(0) > 0.5 * (~values.isnan()).sum(0)
+        logs = tuple(
+            None if low < 0 or tie else "log" if low > 0 else "learn" for low, tie in zip(lowest, tied, strict=True)
+        )
+        learned = tuple(kind and "learn" for kind in logs) if len(logs) <= _MOST_SEARCHED else logs
+        logits = tuple(
+            "logit" if kind == "log" and 0.5 < high < 1 else kind for kind, high in zip(logs, highest, strict=True)
+        )
+        options = dict.fromkeys([(), *(kinds for kinds in (logs, learned, logits) if any(kinds))])
+        return [{"transform": kinds} for kinds in options if kinds != chosen["transform"]]
+
+    @classmethod
+    def complexity(cls, chosen: Choices) -> int:
+        """A learned map counts twice, and so does the logit, which claims a ceiling."""
+        return any(chosen["transform"]) + bool({"learn", "logit"} & set(chosen["transform"]))
+
+    @classmethod
+    def describe(cls, chosen: Choices) -> str | None:
+        kinds = dict.fromkeys(kind or "none" for kind in chosen["transform"])
+        return f"{'/'.join(kinds)} transform".replace("learn", "learned") if any(chosen["transform"]) else None
+
+    def value_map(self) -> Any:
+        return self
 
     def _exponents(self) -> Tensor:
         return self.exponents
@@ -137,8 +221,10 @@ class Transform(gpytorch.Module):
             if len(y) < 2 or y[0] < 0:
                 self.base[channel], self.unit[channel] = 0, y.std() if len(y) > 1 else 1.0
             else:
-                self.base[channel] = KINDS.index("logit" if y[-1] <= 1 and y[-1] > 0.5 else "log")
-                if y[0] == 0 or (y[-1] == 1 and self.base[channel] == KINDS.index("logit")):
+                # Only values that pile up at 1 show a ceiling there. Any others may be in a small unit.
+                capped = y[-1] == 1 and (values[:, channel] == 1).sum() > 1
+                self.base[channel] = KINDS.index("logit" if capped else "log")
+                if y[0] == 0 or capped:
                     self.margin[channel] = y[y > 0][0].clamp(0.01 * y.mean(), 0.5 * y.mean())
             u = self._base(channel, y)[0] if len(y) > 1 else y.new_tensor([-1.0, 1.0])
             levels = torch.linspace(0, 1, _SEGMENTS + 1).to(u)

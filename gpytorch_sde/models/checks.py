@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from typing import Any
 
 import gpytorch
@@ -14,7 +13,7 @@ from gpytorch.models import ApproximateGP
 from torch import Tensor, nn
 
 from ..drift.features import has_plain_forward, is_scaled_rbf
-from ..drift.gp_drift import GPDrift, without_caches
+from ..drift.gp_drift import GPDrift
 from ..drift.means import AffineMean
 from ..drift.strategies import base_strategy, calls_its_strategy, check_strategy, inducing_points, variational_module
 from ..likelihoods.conditional import Conditional
@@ -23,30 +22,9 @@ from ..marginals.base import Marginal
 from ..marginals.smoothing import SmoothingMarginal
 from ..marginals.time_aware import TimeAwareMarginal
 from ..numerics.draws import global_seed
-
-
-@contextmanager
-def statistics_held(module: nn.Module) -> Iterator[None]:
-    """Eval mode for torch's own layers, such as dropout and batch scaling, so that calls agree and change nothing."""
-    layers = [layer for layer in module.modules() if layer.training and not isinstance(layer, gpytorch.Module)]
-    try:
-        for layer in layers:
-            layer.training = False
-        yield
-    finally:
-        for layer in layers:
-            layer.training = True
-
-
-def leave_inference_mode(module: nn.Module) -> None:
-    """Replace the tensors that were made under ``torch.inference_mode``, which autograd refuses, by equal ones."""
-    twins: dict[int, Tensor] = {}
-    for part in module.modules():
-        for name, tensor in (*part._parameters.items(), *part._buffers.items()):
-            if tensor is not None and tensor.is_inference():
-                twin = tensor.detach().clone()
-                twin = nn.Parameter(twin, tensor.requires_grad) if isinstance(tensor, nn.Parameter) else twin
-                setattr(part, name, twins.setdefault(id(tensor), twin))
+from ..numerics.modules import statistics_held, without_caches
+from ..parts.extensions import Extensions
+from ..parts.gains import linear_emission
 
 
 def _refuse_hidden_correlation(drift: ApproximateGP, output: Any) -> None:
@@ -112,14 +90,6 @@ class _Function(nn.Module):
         return self.function(states)
 
 
-def linear_emission(weight: Tensor, learn: bool) -> nn.Linear:
-    """``weight @ x + 0``, built without drawing random numbers."""
-    layer = nn.Linear(weight.size(1), weight.size(0), device="meta")
-    layer.weight = nn.Parameter(weight.detach().clone(), requires_grad=learn)
-    layer.bias = nn.Parameter(weight.new_zeros(len(weight)), requires_grad=learn)
-    return layer
-
-
 def as_emission(emission: Any, state_dim: int) -> nn.Module:
     """A module for a user's emission: a module, a function or a fixed ``P x D`` matrix."""
     if callable(emission):
@@ -171,8 +141,8 @@ def obeys_dynamics(marginal: Marginal) -> bool:
     return isinstance(marginal, SmoothingMarginal) or (isinstance(marginal, TimeAwareMarginal) and marginal.refine)
 
 
-def check_marginal(marginal: Marginal, likelihood: Likelihood, state_dim: int, uses: dict[str, bool]) -> None:
-    """Check that the marginal suits the drift, and takes what the model ``uses``."""
+def check_marginal(marginal: Marginal, likelihood: Likelihood, state_dim: int) -> None:
+    """Check that the marginal suits the drift."""
     if not isinstance(marginal, Marginal):
         raise TypeError(f"marginal is a {type(marginal).__name__}. Give a SmoothingMarginal or another Marginal.")
     if not isinstance(likelihood, gpytorch.Module):
@@ -182,7 +152,12 @@ def check_marginal(marginal: Marginal, likelihood: Likelihood, state_dim: int, u
             f"The marginal has {marginal.state_dim} states, but the drift has {state_dim} outputs. With controls, "
             "tell GPDrift the number of states with num_tasks=."
         )
-    if not obeys_dynamics(marginal) and (refused := [name for name, used in uses.items() if used]):
+
+
+def check_marginal_takes(marginal: Marginal, extensions: Extensions) -> None:
+    """Check that the marginal can follow the paths that the model's parts make."""
+    refused = [part.name.replace("_", " ") for part in extensions if part.needs_smoother]
+    if refused and not obeys_dynamics(marginal):
         raise ValueError(
             f"A {type(marginal).__name__} cannot take {' or '.join(refused)}: its paths neither jump nor hold "
             "constants. Use a SmoothingMarginal, or a TimeAwareMarginal with refine=True."

@@ -7,9 +7,6 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from ..data.inputs import Known
-from ..data.stamps import read_stamps
-from ..data.time_axis import axis_for
 from ..drift.samples import drift_covariance, drift_variance
 from ..marginals.system import System
 from ..numerics.memory import require_memory
@@ -31,26 +28,26 @@ def read_states(system: System, states: Any) -> Tensor:
     return read_points(states, reader.state_dim, "states", reader.state_names).to(reader.device)
 
 
-def _clock(system: System, time: Any, elapsed: Any) -> list[Tensor]:
-    """The drift's inputs that are functions of time (``... x k`` each). One that is not given is at its average."""
-    reader, layout = system.reader, system.reader.layout
-    average = system.drift.region()[2][layout.control_dim :]
-    waves, age = average[: 2 * len(layout.periods)], average[2 * len(layout.periods) :]
-    for name, value, used in (("time", time, layout.periods), ("elapsed", elapsed, layout.elapsed)):
-        if value is not None and not used:
+def _time_inputs(system: System, conditions: Conditions) -> list[Tensor]:
+    """Each part's inputs of the drift (``... x n x k``), with ``n`` settings to average over if none was given."""
+    reader, found = system.reader, []
+    parts = [part for part in reader.layout if part.input_names]
+    for name in ("time", "elapsed"):
+        if getattr(conditions, name) is not None and all(part.condition != name for part in parts):
             raise ValueError(f"{name}= was given, but this model's drift does not depend on it. Leave it out.")
-    if time is not None:
-        axis = axis_for(read_stamps(time, "time"))
-        times, inputs = axis.encode(time, "time").to(reader.device), reader.inputs([Known(axis, 0.0, 0.0, None, None)])
-        waves = inputs(times / inputs.unit, torch.zeros_like(times, dtype=torch.long))[: len(waves)].mT.squeeze(0)
-    if elapsed is not None and layout.elapsed is not None:
-        times = axis_for(read_stamps(elapsed, "elapsed")).encode(elapsed, "elapsed").to(reader.device)
-        age = layout.elapsed.to_standard(times[:, None]).squeeze(0)
-    return [waves, age]
+    averages = (
+        system.drift.region()[2][reader.layout.control_dim :].split([len(part.input_names) for part in parts])
+        if parts
+        else ()
+    )
+    for part, average in zip(parts, averages, strict=True):
+        value = getattr(conditions, part.condition)
+        found.append(part.typical_inputs(average) if value is None else part.inputs_given(value, reader).unsqueeze(-2))
+    return found
 
 
 def standard_conditions(system: System, conditions: Conditions) -> tuple[list[Tensor], Tensor]:
-    """The parts of the drift's inputs, and the record effects, standardised and with their own dimension last."""
+    """The parts of the drift's inputs, and the record effects, standardised (``... x n x k`` each)."""
     reader, count = system.reader, system.reader.layout.control_dim
     if (conditions.controls is None) != (count == 0):
         names = f" {list(reader.control_names)}" if reader.control_names else ""
@@ -62,18 +59,22 @@ def standard_conditions(system: System, conditions: Conditions) -> tuple[list[Te
         controls = reader.scaling.controls.to_standard(controls)
     if conditions.effects is not None:
         effects = read_points(conditions.effects, len(effects), "effects").to(reader.device)
-    return [controls, *_clock(system, conditions.time, conditions.elapsed)], effects
+    return [controls.unsqueeze(-2), *_time_inputs(system, conditions)], effects.unsqueeze(-2)
 
 
 def standard_arguments(system: System, states: Tensor, conditions: Conditions) -> tuple[Tensor, Tensor]:
-    """The system's states (``S x ...``) and the drift's inputs (``V x ...``), broadcast against each other."""
+    """The system's states (``S x ... x n x 1``) and the drift's inputs (``V x ... x n x 1``).
+
+    The drift that the user sees is the average over the ``n`` settings. There is only one unless cycles are left out.
+    """
     inputs, effects = standard_conditions(system, conditions)
-    parts = [system.reader.states_to_standard(states), effects, *inputs]
+    parts = [system.reader.states_to_standard(states).unsqueeze(-2), effects, *inputs]
     try:
         shape = torch.broadcast_shapes(*(part.shape[:-1] for part in parts))
     except RuntimeError:
+        controls = tuple(inputs[0].squeeze(-2).shape)
         raise ValueError(
-            f"states {tuple(states.shape)} and controls {tuple(inputs[0].shape)}, or the other conditions, do not "
+            f"states {tuple(states.shape)} and controls {controls}, or the other conditions, do not "
             "broadcast. Give one of each, or one per state."
         ) from None
     columns = torch.cat([part.expand(*shape, -1) for part in parts], -1).movedim(-1, 0)[..., None]
@@ -91,7 +92,8 @@ def _stretch(system: System, states: Tensor) -> tuple[Tensor, Tensor]:
 def diffusion_root(system: System) -> Tensor:
     """``G`` in the user's units, or those of the transform (``D x D``)."""
     dim = system.reader.state_dim
-    return system.reader.scaling.diffusion_unit * torch.linalg.cholesky(system.diffusion[:dim, :dim])
+    root, copies = torch.linalg.cholesky(system.diffusion[:dim, :dim]), system.reader.state_copies
+    return system.reader.scaling.diffusion_unit * (root if copies is None else copies[:, :-1] @ root)
 
 
 def drift_unit(system: System, states: Tensor) -> Tensor:
@@ -100,11 +102,12 @@ def drift_unit(system: System, states: Tensor) -> Tensor:
 
 
 def drift_to_user(system: System, states: Tensor, drift: Tensor, ito: bool = True) -> Tensor:
-    """A standardised drift (``S x ... x 1``) at the user's ``... x D`` states, in the user's units.
+    """A standardised drift (``S x ... x n x 1``) at the user's ``... x D`` states, in the user's units.
 
     Behind a transform, Itô's formula adds half the transform's diffusion times ``d2x / dz2``.
     """
-    drift = drift[: system.reader.state_dim, ..., 0].movedim(0, -1) * drift_unit(system, states)
+    drift, copies = drift[: system.reader.state_dim, ..., 0].mean(-1).movedim(0, -1), system.reader.state_copies
+    drift = (drift if copies is None else drift @ copies[:, :-1].mT) * drift_unit(system, states)
     if not ito or system.reader.state_transform is None:
         return drift
     return drift + 0.5 * diffusion_root(system).square().sum(-1) * _stretch(system, states)[1]
@@ -112,25 +115,27 @@ def drift_to_user(system: System, states: Tensor, drift: Tensor, ito: bool = Tru
 
 def drift_moments(system: System, states: Tensor, x: Tensor, inputs: Tensor) -> tuple[Tensor, Tensor]:
     """The drift's mean and standard deviation at the user's ``... x D`` states, given their standard arguments."""
-    variance = drift_variance(system.drift, system.response, x, inputs, system.effect_error)
-    return (
-        drift_to_user(system, states, system.drift.mean(x, inputs)),
-        drift_to_user(system, states, variance.clamp_min(1e-300).sqrt(), ito=False),
-    )
+    variance = drift_variance(system.drift_as_shown(), system.response, x[..., 0], inputs[..., 0], system.effect_error)
+    stddev = variance[: system.reader.state_dim].clamp_min(1e-300).sqrt().movedim(0, -1)
+    return drift_to_user(system, states, system.drift.mean(x, inputs)), stddev * drift_unit(system, states)
 
 
 def joint_covariance(system: System, x: Tensor, inputs: Tensor) -> Tensor:
-    """The standardised drift's covariance (``... x nD x nD``) at standard arguments (``S x ... x n x 1``)."""
-    batch, count = x.shape[1:-2], x.size(-2)
-    size = count * system.reader.state_dim
+    """The standardised drift's covariance (``... x mD x mD``) at standard arguments (``S x ... x m x n x 1``)."""
+    batch, (count, settings), dim = x.shape[1:-3], x.shape[-3:-1], system.reader.state_dim
     require_memory(
-        8 * 6 * batch.numel() * size**2,
+        8 * 6 * batch.numel() * (count * settings * dim) ** 2,
         f"The drift's joint distribution at {count:,} states",
         "Ask for fewer at once, or use predict_drift and sample_drift.",
     )
-    sets = zip(*(part.reshape(len(part), batch.numel(), count).unbind(1) for part in (x, inputs)), strict=True)
-    blocks = [drift_covariance(system.drift, system.response, own, known, system.effect_error) for own, known in sets]
-    return torch.stack(blocks).reshape(*batch, size, size)
+    sets = zip(
+        *(part.reshape(len(part), batch.numel(), count * settings).unbind(1) for part in (x, inputs)), strict=True
+    )
+    drift = system.drift_as_shown()
+    blocks = torch.stack(
+        [drift_covariance(drift, system.response, own, known, system.effect_error) for own, known in sets]
+    )
+    return blocks.view(-1, count, settings, dim, count, settings, dim).mean((2, 5)).reshape(*batch, count * dim, -1)
 
 
 def diffusion_at(system: System, states: Tensor) -> Tensor:

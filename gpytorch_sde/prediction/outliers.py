@@ -8,17 +8,13 @@ import torch
 from torch import Tensor
 
 from ..data.batch import Batch, Rows
-from ..data.reader import describe_value
+from ..data.reader import DataWarning, describe_value
 from ..marginals.search import output_moments
 from ..marginals.system import System
 
 _GROSS = 12.0  # standard deviations
 _FEWEST_ROWS = 8
 _RARE = 0.05  # of the values; more than that are a wrong model, and not outliers
-
-
-class DataWarning(UserWarning):
-    """The data hold something that the model does not allow for. The message names it, and the remedy."""
 
 
 def gross_outlier(batch: Batch, errors: Tensor, rescale: bool = False) -> str | None:

@@ -19,8 +19,8 @@ from ..numerics.draws import next_seed, seeded_generator
 from .arguments import Plan, read_times, with_plan
 from .ensemble import Mixture
 from .filtering import EnsembleFilter, Filtered, as_filtered, summarize
-from .prediction import Prediction, States
 from .queries import average_noise, setting
+from .result import Prediction, States
 from .simulation import require_reachable, require_room_for_paths, simulate_paths
 from .states import StateReader
 
@@ -135,7 +135,7 @@ class Tracker:
             _one_row(impulses, reader.impulse_names, "impulses"),
         )
         later = known.controls
-        known = with_plan(reader, known, times, plan, self._control_names)
+        known = with_plan(reader, known, times, plan, self._control_names, states_only=bool(row.values.isnan().all()))
         if later is not None and known.controls is not None and later[0][-1] > known.controls[0][-1]:
             known = known._replace(
                 controls=joined(known.controls, (later[0][later[0] > times], later[1][later[0] > times]))

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any, overload
@@ -13,18 +14,18 @@ from gpytorch.distributions import MultitaskMultivariateNormal
 from torch import Tensor
 from torch.distributions import MultivariateNormal
 
+from ..data.reader import DataWarning
 from ..data.series import TimeSeries, as_records
-from ..drift.gp_drift import without_caches
 from ..marginals.base import Marginal
 from ..marginals.system import System
 from ..numerics import stacks
 from ..numerics.draws import seeded_generator
+from ..numerics.modules import leave_inference_mode, without_caches
 from . import field, queries
 from .arguments import Plan, one_for_each
 from .filtering import Filtered, filter_records
 from .gaussians import PointwiseNormal, joint
-from .parts import leave_inference_mode
-from .prediction import Prediction
+from .result import Prediction
 from .states import StateReader
 from .tracker import Tracker
 
@@ -72,6 +73,8 @@ def _checked(system: System, series: TimeSeries | Sequence[TimeSeries]) -> list[
     records = as_records(series)
     for index, record in enumerate(records):
         system.check(record, index)
+        if (message := system.reader.departure_from_copies(record, index)) is not None:
+            warnings.warn(message, DataWarning, stacklevel=3)
     device = system.reader.device
     return [record if record.values.device == device else record.to(device) for record in records]
 
@@ -264,7 +267,7 @@ class Predictor(gpytorch.models.GP):
         Behind a transform this is the Itô drift of the states themselves.
 
         :param controls: ``... x U``, or anything that broadcasts against the states.
-        :param time: For a model with ``periods``, a time or one per state. By default the cycles are left out.
+        :param time: For a model with ``periods``, a time or one per state. By default, the average over all phases.
         :param elapsed: For a model that reads it, the time since a record's start. By default, the data's average.
         :param effects: For a model with ``K`` record effects, ``... x K``. By default zero, the typical record.
         :return: A ``Normal`` for each state on its own, whose ``mean``, ``variance``, ``stddev`` and

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..data.inputs import STEPS_PER_CYCLE, Inputs, Known
+from ..data.inputs import Inputs, Known
 from ..data.steps import Steps
 from ..data.timeline import end_to_end
 from ..drift.basis import POINTS_AT_ONCE
@@ -139,15 +139,12 @@ def require_reachable(system: System, known: Known, times: Tensor, in_closed_for
 
     :param in_closed_form: Whether an affine drift will be moved in exact steps of any length.
     """
-    periods, exact = system.reader.layout.periods, system.affine and in_closed_form
-    if exact and not periods:
+    longest, exact = system.reader.layout.longest, system.affine and in_closed_form
+    if exact and longest == torch.inf:
         return
     clock = [times.new_tensor([known.start]), times, *([] if known.controls is None else [known.controls[0]])]
     clock = torch.cat(clock).clamp(known.start, float(times.max())).unique()
-    if exact:
-        scale = min(period.length for period in periods) / STEPS_PER_CYCLE
-    else:
-        scale = system.reader.scaling.time_unit * time_scale(system)
+    scale = longest if exact else system.reader.scaling.time_unit * time_scale(system)
     if len(clock) > 1 and (gaps := clock.diff()).max() > FARTHEST * scale:
         raise ValueError(
             f"The time {known.axis.show(clock[gaps.argmax() + 1])} lies {float(gaps.max()) / scale:.3g} of the "

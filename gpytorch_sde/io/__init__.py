@@ -1,0 +1,1 @@
+"""A model as a file, as a ``state_dict`` and as a summary."""

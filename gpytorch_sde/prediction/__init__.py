@@ -1,0 +1,1 @@
+"""What a model answers: smoothing, filtering, tracking and simulation, and their results."""
