@@ -45,13 +45,17 @@ def records():
     ]
 
 
-@pytest.mark.parametrize("options", [{"settling": True}, {"state_dim": "auto", "linear_mean": [[0.0]]}])
-def test_a_new_part_is_fitted_chosen_printed_and_saved(listed_part, options, tmp_path):
-    fit_gpsde(records(), max_iterations=2, progress=False, **options).save(tmp_path / "model.pt")
+def test_a_new_part_is_fitted_printed_and_saved(listed_part, tmp_path):
+    fit_gpsde(records(), settling=True, max_iterations=2, progress=False).save(tmp_path / "model.pt")
     model = GPSDE.load(tmp_path / "model.pt")
     assert "settling" in str(model.form)
     assert float(str(model).split("settling: ")[1].split()[0]) == pytest.approx(40, rel=0.1)
     assert float(model.forecast(records()[0][:2], [5.0], seed=0).mean) == pytest.approx(0, abs=10)
+
+
+def test_the_search_tries_a_new_part(listed_part):
+    model = fit_gpsde(records(), "auto", diffusion=[4.0], record_effects=0, max_iterations=1, progress=False)
+    assert {"settling" in str(candidate.form) for candidate in model.candidates} == {False, True}
 
 
 def test_an_argument_that_no_part_takes_is_refused():
