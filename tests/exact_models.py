@@ -7,7 +7,7 @@ import torch
 from gpytorch_sde import GPSDE, GPDrift, SDEMatchingELBO, SmoothingMarginal, collate
 
 
-class Given(gpytorch.means.Mean):
+class FitArguments(gpytorch.means.Mean):
     def __init__(self, function):
         super().__init__()
         self.function = function
@@ -18,7 +18,7 @@ class Given(gpytorch.means.Mean):
 
 def exact_model(function, dim, diffusion, noise, controls=0, marginal=None, **options):
     points = 4 * torch.quasirandom.SobolEngine(dim + controls).draw(4).double() - 2
-    drift = GPDrift(points, dim, mean_module=Given(function))
+    drift = GPDrift(points, dim, mean_module=FitArguments(function))
     drift.covar_module.outputscale = 1e-20
     likelihood = gpytorch.likelihoods.GaussianLikelihood(noise_constraint=gpytorch.constraints.Positive()).double()
     likelihood.noise = torch.tensor(noise, dtype=torch.float64)

@@ -6,7 +6,7 @@ from itertools import pairwise
 import gpytorch
 import numpy as np
 import torch
-from exact_models import Given, bound
+from exact_models import FitArguments, bound
 from numpy.testing import assert_allclose
 from scipy.linalg import expm
 from scipy.stats import multivariate_normal
@@ -163,7 +163,7 @@ def affine_model(weights, diffusion, noise, declared=True, marginal=None, **opti
     """
     weights = torch.tensor(np.array(weights, float))
     dim, size = len(weights), weights.size(1) - 1
-    mean = Given(lambda x: x @ weights[:, :-1].T + weights[:, -1])
+    mean = FitArguments(lambda x: x @ weights[:, :-1].T + weights[:, -1])
     if declared:
         mean = AffineMean(size, dim).double()
         mean.weights.data.copy_(weights)

@@ -20,7 +20,7 @@ from gpytorch_sde import (
     collate,
     fit_gpsde,
 )
-from gpytorch_sde.fitting.ranks import Share
+from gpytorch_sde.fitting.ranks import Shard
 
 
 def records():
@@ -64,7 +64,7 @@ def failing_on_one_rank(rank):
             raise NanError("on this rank alone")
 
     with pytest.raises(torch.linalg.LinAlgError, match="one of the ranks"):
-        Share(records()).together(work)
+        Shard(records()).together(work)
 
 
 def everything(part, wrap):

@@ -14,8 +14,8 @@ from simulated import fit, simulate, spring
 from gpytorch_sde import TimeSeries, score
 from gpytorch_sde.fitting.problem import Problem
 from gpytorch_sde.fitting.progress import Progress
-from gpytorch_sde.fitting.runs import affine_paths
-from gpytorch_sde.fitting.screening import screen_kernels
+from gpytorch_sde.fitting.variational.runs import affine_paths
+from gpytorch_sde.fitting.variational.screening import screen_kernels
 
 STANDARD = torch.distributions.MultivariateNormal(torch.zeros(1), torch.eye(1))
 
@@ -113,7 +113,7 @@ def test_a_gp_gets_no_credit_for_what_the_affine_mean_can_explain():
     model.drift.mean_module.weights.data[:, 2] *= 0.9
     problem = Problem(records, Progress(False, None), 1)
     paths = affine_paths(problem, model)
-    assert screen_kernels(model, problem.share, paths, problem.drift_inputs(model, paths)) < 2
+    assert screen_kernels(model, problem.shard, paths, problem.drift_inputs(model, paths)) < 2
 
 
 def test_precise_irregular_data_with_a_hidden_state_keep_their_small_noise():
@@ -124,3 +124,21 @@ def test_precise_irregular_data_with_a_hidden_state_keep_their_small_noise():
         states = simulate(lambda x: np.array([x[1], -x[0]]), start, 0.003, times, rng)
         records.append(TimeSeries(times, rng.normal(states[:, 0], 0.003)))
     assert fit(records, 2, num_inducing=6).noise.sqrt().item() < 0.01
+
+
+def test_rows_at_rest_do_not_spoil_the_law_that_a_transient_shows():
+    times = np.arange(700.0)
+    states = 2 / (1 + 30 * np.exp(-0.35 * times))
+    model = fit(TimeSeries(times, np.random.default_rng(1).normal(states, 0.012)), num_inducing=12)
+    truth = (0.35 * states * (1 - states / 2))[:25]
+    error = model.predict_drift(states[:25, None]).mean[:, 0].numpy() - truth
+    assert np.linalg.norm(error) < 0.08 * np.linalg.norm(truth) and model.diffusion.item() < 0.01
+
+
+def test_rates_that_lie_orders_of_magnitude_apart_are_both_found():
+    times = np.geomspace(0.002, 40, 50)
+    states = np.c_[np.exp(-100 * times), np.exp(-0.1 * times) - np.exp(-100 * times)]
+    model = fit(TimeSeries(times, np.random.default_rng(1).normal(states, 0.01)))
+    corners = model.predict_drift([[1.0, 0.0], [0.0, 1.0], [0.0, 0.0]]).mean
+    rates = -torch.linalg.eigvals(corners[:2] - corners[2]).real.sort().values
+    assert rates.tolist() == pytest.approx([100, 0.1], rel=0.15)

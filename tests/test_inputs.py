@@ -241,7 +241,7 @@ def test_bad_inputs_are_explained():
         (lambda: plain.filter(TimeSeries([0, 1], [0.0, 0.1], impulses=[1, 0])), "no gain for them"),
         (lambda: plain.forecast(series, [2.0], impulses=[1.0]), "the model has 0"),
         (lambda: plain.predict_drift([0.0], time=1.0), "does not depend on it"),
-        (lambda: model.forecast(RECORD, [17.0]), "needs its 2 controls up to 16.63"),
+        (lambda: model.forecast(RECORD, [17.0]), "needs its 2 controls up to 17.0"),
         (lambda: model.forecast(*ahead, impulses=[[1, 1]], impulse_times=[3.0]), "Put earlier impulses in the record"),
         (lambda: model.forecast(*ahead, impulses=[1.0]), "has 1 kinds"),
     ):

@@ -54,14 +54,13 @@ def test_imports_run_one_way():
     assert [pair for pair in found if LAYERS.index(pair[0]) < LAYERS.index(pair[1])] == []
 
 
-def test_no_modules_of_the_data_package_import_each_other_in_a_circle():
-    imports = {
-        path.stem: {
-            node.module for node in ast.walk(ast.parse(path.read_text("utf-8"))) if getattr(node, "level", 0) == 1
-        }
-        for path in Path(gpytorch_sde.data.__file__).parent.glob("*.py")
-    }
-    assert "series" in graphlib.TopologicalSorter(imports).static_order()
+@pytest.mark.parametrize("package", ["data", "fitting"])
+def test_no_modules_of_a_package_import_each_other_in_a_circle(package):
+    root, imports = Path(gpytorch_sde.__file__).parent, {}
+    for path in (root / package).rglob("*.py"):
+        nodes = [node for node in ast.walk(ast.parse(path.read_text("utf-8"))) if getattr(node, "level", 0)]
+        imports[path.with_suffix("")] = {path.parents[n.level - 1].joinpath(*n.module.split(".")) for n in nodes}
+    assert len(list(graphlib.TopologicalSorter(imports).static_order())) >= len(imports) > 10
 
 
 def test_a_fit_needs_no_optional_package():

@@ -26,8 +26,8 @@ from gpytorch_sde.fitting.optimise import take_step
 from gpytorch_sde.fitting.problem import Problem
 from gpytorch_sde.fitting.progress import Progress
 from gpytorch_sde.fitting.ranks import cut
-from gpytorch_sde.fitting.runs import inferred_paths
-from gpytorch_sde.fitting.variational import Bound
+from gpytorch_sde.fitting.variational.bound import Bound
+from gpytorch_sde.fitting.variational.runs import inferred_paths
 
 Row = dict[str, Any]
 
@@ -73,7 +73,7 @@ def loop_step(model: GPSDE, data: list[TimeSeries]) -> Callable[[], None]:
 
 def fit_step(model: GPSDE, data: list[TimeSeries]) -> Callable[[], None]:
     problem = Problem(cut(data), Progress(False, None), 1)
-    bound = Bound(model.double(), problem.share, 0.0, problem.count(model), first_step=0.01)
+    bound = Bound(model.double(), problem.shard, 0.0, problem.count(model), first_step=0.01)
     points = [bound.start(inferred_paths(problem, model))]
 
     def step() -> None:

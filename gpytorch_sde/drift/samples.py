@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import math
 
 import torch
@@ -147,6 +148,18 @@ class DriftSamples:
             self._frequencies = (frequencies / lengthscale[:, None]).repeat(1, 1, 1, 2)[..., None, :count]
             phases = torch.rand(_FREQUENCIES, 1, half, generator=generator, device=generator.device)
             self._phases = 2 * math.pi * phases.double().repeat(1, 1, 2)[..., :count]
+
+    def joined(self, other: DriftSamples, offset: Tensor) -> DriftSamples:
+        """Return these functions and then another's, whose affine mean's weights are larger by an offset.
+
+        They must have the same features, and neither may have been drawn with a response.
+        """
+        both = copy.copy(self)
+        for name in ("_weights", "_wave_weights", "_frequencies", "_phases"):
+            setattr(both, name, torch.cat([getattr(self, name), getattr(other, name)], -1))
+        own = offset.new_zeros(*offset.shape, self._weights.size(-1)) if self._linear is None else self._linear
+        both._linear = torch.cat([own, offset[..., None].expand(-1, -1, other._weights.size(-1))], -1)
+        return both
 
     def linear_maps(self) -> Tensor | None:
         """Each function's ``DriftBasis.linear_map`` (``S x ...``), or None if they all have the mean's."""

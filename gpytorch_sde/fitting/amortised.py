@@ -23,10 +23,10 @@ from ..numerics.modules import without_caches
 from .build import Builder
 from .encoders import MARGINAL_RATE, Windows, default_marginal, install, teach_encoder
 from .loop import FINISHING_STEPS, affine_start, calibrate
-from .options import Given
+from .options import FitArguments
 from .problem import Problem, snapshot, subsets
 from .progress import Progress
-from .ranks import Share, rank_and_size
+from .ranks import Shard, rank_and_size
 
 _STEPS = 3000
 _GP_RATE = 0.02
@@ -41,7 +41,7 @@ _CLIP = 1.0
 
 def fit_amortised(
     records: Sequence[TimeSeries],
-    given: Given,
+    given: FitArguments,
     progress: Progress,
     steps: int | None,
     generator: torch.Generator,
@@ -87,9 +87,9 @@ def train_amortised(model: GPSDE, records: Sequence[TimeSeries], steps: int, pro
     :param anneal: Start a given diffusion at a multiple of itself. At first it would else pin the encoder to a
         drift that is still wrong.
     """
-    windows, share = Windows(records, model.marginal.window), Share(records)
+    windows, shard = Windows(records, model.marginal.window), Shard(records)
     rank, size = rank_and_size()
-    share.shared = size > 1
+    shard.shared = size > 1
     torch.manual_seed(int(torch.randint(2**62, ())) + rank)
     rows = sum(map(len, records))
     mll = SDEMatchingELBO(model.likelihood, model, rows, num_records=round(windows.count))
@@ -130,7 +130,7 @@ def train_amortised(model: GPSDE, records: Sequence[TimeSeries], steps: int, pro
                 raw_scale.data = given + lift * max(1 - step / (_ANNEAL_FRACTION * steps), 0)
             optimizer.zero_grad()
             try:
-                terms = share.together(gradients)
+                terms = shard.together(gradients)
             except FAILURES as error:
                 logger.info("Went back to the last report after a numerical failure: %s", error)
                 rollbacks += 1
@@ -140,15 +140,15 @@ def train_amortised(model: GPSDE, records: Sequence[TimeSeries], steps: int, pro
                 optimizer = fresh_optimizer()
                 continue
             own = [p.grad for p in encoder + others if p.grad is not None]
-            if share.shared:
-                torch._foreach_copy_(own, share.reduce(own))
+            if shard.shared:
+                torch._foreach_copy_(own, shard.reduce(own))
             natural_steps = [(p, pace * _NATURAL_RATE * rows * p.grad) for p in natural if p.grad is not None]
             for parameter in natural:
                 parameter.grad = None
             torch.nn.utils.clip_grad_norm_(encoder + others, _CLIP)
             recent.append(torch.stack(list(terms.values())).detach())
             if len(recent) == _REPORT_EVERY or step == steps - 1:
-                means = (share.reduce([torch.stack(recent).mean(0)])[0] / size).tolist()
+                means = (shard.reduce([torch.stack(recent).mean(0)])[0] / size).tolist()
                 model.history.append(progress.entry("adam", dict(zip(terms, means, strict=True))))
                 progress.draw("adam", means[0], len(recent))
                 saved, recent = snapshot(model), []

@@ -25,7 +25,7 @@ from ..likelihoods.gaussian import is_gaussian
 from ..marginals import SmoothingMarginal
 from ..models.checks import as_emission, drift_shape
 from ..models.gpsde import GPSDE
-from ..models.units import NOISE_FLOOR, Survey, adds_noise, pin_states, set_input_units, set_state_units
+from ..models.units import NOISE_FLOOR, DataScales, adds_noise, pin_states, set_input_units, set_state_units
 from ..numerics.memory import require_memory
 from ..parts.base import Sizes
 from ..parts.diffusion import Diffusion, as_diffusion
@@ -34,7 +34,7 @@ from ..parts.form import Form
 from ..parts.gains import linear_emission
 from ..parts.listing import PARTS
 from .components import emission_matrix
-from .options import Given
+from .options import FitArguments
 
 NO_GP = 1e-30  # the output scale of a GP that is switched off
 LINEAR_PRIOR_SCALE = 2.0  # per typical gap between observations
@@ -66,9 +66,9 @@ def default_likelihood(obs_dim: int) -> MultitaskGaussianLikelihood:
 class Builder:
     """Builds float64 models for one set of records. The user's modules are shared among them, and not copied."""
 
-    def __init__(self, records: Sequence[TimeSeries], given: Given) -> None:
-        self.records, self.given, self.survey = records, given, Survey(records)
-        self.like, self.channels = self.survey.values, records[0].obs_dim
+    def __init__(self, records: Sequence[TimeSeries], given: FitArguments) -> None:
+        self.records, self.given, self.scales = records, given, DataScales(records)
+        self.like, self.channels = self.scales.values, records[0].obs_dim
         for module in (given.drift, given.likelihood, given.emission):
             if isinstance(module, torch.nn.Module):
                 module.to(self.like)
@@ -76,12 +76,16 @@ class Builder:
         self._value_units: dict[tuple[str | None, ...], tuple[Tensor, Tensor, Tensor | None]] = {}
 
     def check(self) -> Builder:
-        """Refuse parts that do not suit each other or the records, before anything is fitted."""
-        model = self.build(self.given.form(self.records))
-        if self.given.diffusion is not None:
-            self.given_diffusion(model)
-        horizon, gap = self.given.horizon, self.survey.time_unit
-        if model.clock_time and is_plain_number(horizon) and horizon < gap:
+        """Refuse the user's modules if they do not suit each other or the records, before stand-ins are fitted.
+
+        ``GPSDE``'s constructor knows those checks, so this builds one model with them.
+        """
+        if {"drift", "likelihood", "diffusion", "linear_mean"} & set(self.given.names):
+            model = self.build(self.given.form(self.records))
+            if self.given.diffusion is not None:
+                self.given_diffusion(model)
+        horizon, gap = self.given.horizon, self.scales.time_unit
+        if self.records[0].axis.kind != "number" and is_plain_number(horizon) and horizon < gap:
             raise ValueError(
                 f"horizon={horizon} counts seconds, since the times are dates or timedeltas, and the rows are about "
                 f"{gap:.3g} s apart. Give a timedelta, such as datetime.timedelta(days={horizon})."
@@ -90,7 +94,7 @@ class Builder:
 
     @cached_property
     def in_data_units(self) -> bool:
-        return adds_noise(self.given.likelihood, self.survey.values)
+        return adds_noise(self.given.likelihood, self.scales.values)
 
     @cached_property
     def extra_inputs(self) -> bool:
@@ -145,18 +149,18 @@ class Builder:
         return model
 
     def _set_units(self, model: GPSDE, form: Form) -> None:
-        scaling, extensions, survey = model.scaling, model.extensions, self.survey
+        scaling, extensions, scales = model.scaling, model.extensions, self.scales
         extensions.measure(self.records)
         if form.transform not in self._value_units:
             system = model.system()
             for index, record in enumerate(self.records):
                 system.check(record, index)
             heavy_tails = self.given.likelihood is not None and not is_gaussian(self.given.likelihood)
-            self._value_units[form.transform] = survey.value_units(extensions.value_map, heavy_tails)
+            self._value_units[form.transform] = scales.value_units(extensions.value_map, heavy_tails)
         if self.in_data_units:
             shift, scale, extensions.copies = self._value_units[form.transform]
             scaling.values.set(shift, scale)
-        set_input_units(model, survey)
+        set_input_units(model, scales)
         set_state_units(model, self.given.drift)
         extensions.standardize(scaling)
         if self.given.states_have_an_origin or not self.in_data_units:
@@ -182,13 +186,13 @@ class Builder:
         if given.initial_distribution is not None:
             model.initial_distribution = given.initial_distribution
             model.initial_module.requires_grad_(False)
-        if not scaling.user_likelihood and (given.noise is not None or self.survey.batch.noise is not None):
+        if not scaling.user_likelihood and (given.noise is not None or self.scales.batch.noise is not None):
             self._fix_noise(model)
         if given.linear_mean is not None and not stand_in:
             _fix_linear_mean(model, given.linear_mean)
 
     def _fix_noise(self, model: GPSDE) -> None:
-        scale, batch = model.scaling.values.scale, self.survey.batch
+        scale, batch = model.scaling.values.scale, self.scales.batch
         if batch.noise is not None:
             known = model.system().reader.known_noise(batch.values, batch.noise)
             variance = mean_variance(known, batch.values).nan_to_num(1.0)

@@ -20,13 +20,13 @@ from ..numerics.draws import mirrored_normal
 from ..numerics.failures import may_fail
 from ..numerics.linalg import positive_part, symmetrize
 from ..numerics.modules import statistics_held
-from .affine import AffineLikelihood
-from .curvature import Reduced, hidden_directions, null_space
+from .linear.likelihood import AffineLikelihood
+from .linear.runs import exact_chunks
 from .parameters import Coordinates, structure_of
 from .problem import Problem
-from .ranks import Share
-from .regression import Design, Weights
-from .runs import exact_chunks
+from .ranks import Shard
+from .variational.curvature import Reduced, hidden_directions, null_space
+from .variational.regression import Design, Weights
 
 _MEAN_ALONE = 0.1
 _CHECKED_DRAWS, _HALVINGS = 8, 12
@@ -46,7 +46,7 @@ def _directions(model: GPSDE, weights: Weights) -> Tensor:
     return torch.cat([pad(own, (0, width - weights.size)), pad(affine, (weights.size, 0))]).flatten(1).mT
 
 
-def _total_root(model: GPSDE, system: System, weights: Weights, share: Share, paths: list[GaussMarkov]) -> Tensor:
+def _total_root(model: GPSDE, system: System, weights: Weights, shard: Shard, paths: list[GaussMarkov]) -> Tensor:
     """A root of the weights' whole posterior covariance."""
     structured = model.form is not None and (model.form.components or model.form.min_decay)
     hidden = hidden_directions(system)[:, : 0 if structured else None]
@@ -70,7 +70,7 @@ def _total_root(model: GPSDE, system: System, weights: Weights, share: Share, pa
             basis_changes(reduced),
         ]
 
-    hessian, moves = share.total(statistics, paths)
+    hessian, moves = shard.total(statistics, paths)
     hessian, (latents, width) = positive_part(symmetrize(hessian)), weights.prior_precision.shape
     if weights.size:
         # The affine mean and the GP can cancel where the data lie. Elsewhere the mean is alone, and such draws
@@ -86,11 +86,11 @@ def _total_root(model: GPSDE, system: System, weights: Weights, share: Share, pa
 
 
 @torch.no_grad()
-def set_response(model: GPSDE, share: Share, paths: list[GaussMarkov]) -> None:
+def set_response(model: GPSDE, shard: Shard, paths: list[GaussMarkov]) -> None:
     """Give the model a root (``L x F x r``) of the covariance that its drift's weights have beyond that of q(u)."""
     model.response = model.response.new_zeros(0, 0, 0)
     for error in model.extensions.constant_errors:
-        [records] = share.total(lambda path: [(~path.knots.batch.continues).sum()], paths)
+        [records] = shard.total(lambda path: [(~path.knots.batch.continues).sum()], paths)
         error.fill_(max(float(records), 1.0) ** -0.5)
     if not all(parameter.requires_grad for parameter in model.drift.variational_parameters()):
         return
@@ -102,7 +102,7 @@ def set_response(model: GPSDE, share: Share, paths: list[GaussMarkov]) -> None:
             weights = Weights(system.drift, every=True)
             if not weights.prior_precision.numel():
                 return
-            root = _total_root(model, system, weights, share, paths)
+            root = _total_root(model, system, weights, shard, paths)
     finally:
         model.train(training)
     latents, width = weights.prior_precision.shape
@@ -131,7 +131,7 @@ def confine_response(problem: Problem, model: GPSDE) -> None:
     if not model.response.numel():
         return
     coordinates = Coordinates(model, problem.span / model.scaling.time_unit, problem.several)
-    objective = AffineLikelihood(model, coordinates, problem.share, exact_chunks(problem.batches(model)))
+    objective = AffineLikelihood(model, coordinates, problem.shard, exact_chunks(problem.batches(model)))
     objective.settle_stand_ins(coordinates.position)
     values = coordinates.values(coordinates.position[None])
     axes = model.response[:, -values["weights"].size(-1) :]

@@ -5,21 +5,12 @@ from __future__ import annotations
 import math
 
 from ..numerics.failures import may_fail
-from .affine_fits import AffineFitter
+from .adoption import placed, with_given_diffusion, with_given_mean, with_given_parts
 from .build import Builder
-from .gp_fits import (
-    GP_PRICE,
-    placed,
-    screened,
-    train_gp,
-    whitened,
-    with_given_diffusion,
-    with_given_mean,
-    with_given_parts,
-    without_gp,
-)
+from .linear.fitter import AffineFitter
 from .problem import Fit, Problem
-from .runs import affine_paths, run_bound
+from .variational.gp import screened, train_gp, whitened, without_gp
+from .variational.runs import affine_paths, run_bound
 
 _ADOPTING_STEPS = 20
 _PLAINEST = 4
@@ -51,7 +42,7 @@ def gp_parents(affine: list[Fit]) -> list[Fit]:
 
 
 def completed(fitter: AffineFitter, affine: list[Fit]) -> list[Fit]:
-    """Affine candidates in order of evidence, and after them what the best become with the user's parts or a GP."""
+    """Affine candidates in order of their scores, and after them what the best become with the user's parts or a GP."""
     builder, problem, given = fitter.builder, fitter.problem, fitter.builder.given
     found: list[Fit] = []
     if given.drift is not None or given.linear_mean is not None:
@@ -64,9 +55,9 @@ def completed(fitter: AffineFitter, affine: list[Fit]) -> list[Fit]:
             plainest = [fit for fit in affine if fit.model.state_dim <= builder.channels][:_PLAINEST]
             adopted = {fit: _adopted(builder, problem, fit) for fit in dict.fromkeys([affine[0], *parents, *plainest])}
             found, parents = list(adopted.values()), [adopted[fit] for fit in parents]
-        found += with_gps(problem, parents, max(fit.evidence for fit in found or affine), given.diffusion is None)
+        found += with_gps(problem, parents, max(fit.score for fit in found or affine), given.diffusion is None)
     if given.diffusion is not None:
-        best = max(found, key=lambda fit: fit.evidence)
+        best = max(found, key=lambda fit: fit.score)
         found.append(
             with_given_diffusion(
                 builder, problem, best if best.form.gp else without_gp(problem, best), mean_only=not best.form.gp
@@ -91,18 +82,18 @@ def _adopted(builder: Builder, problem: Problem, stand_in: Fit) -> Fit:
 
 
 def with_gps(problem: Problem, parents: list[Fit], to_beat: float, to_the_end: bool) -> list[Fit]:
-    """Screen a GP on each parent, and train those that might beat the best evidence, the most promising first."""
+    """Screen a GP on each parent, and train those that might beat the best score, the most promising first."""
     starts, found = [], []
     for parent in parents:
         with may_fail(f"screening a GP for {parent.form}"):
             starts.append((*screened(problem, parent), parent))
-    for start, gain, parent in sorted(starts, key=lambda entry: -entry[2].evidence - entry[1]):
+    for start, gain, parent in sorted(starts, key=lambda entry: -entry[2].score - entry[1]):
         # Screening holds the noises at the affine fit's, so a large gain comes out larger still.
         hope = gain * (1 + 10 * gain / problem.count(parent.model))
-        if gain > GP_PRICE - 1 and parent.evidence + 1.5 * hope - GP_PRICE > to_beat:
+        if parent.evidence + 1.5 * hope + start.form.log_prior > to_beat:
             with may_fail(f"the GP of {parent.form}"):
                 # Coarse noise hides most of a GP's gain, so slow progress under it says little.
                 goal = -math.inf if parent.form.coarse_noise else to_beat
-                found.append(train_gp(problem, start, gain, goal, to_the_end))
-                to_beat = max(to_beat, found[-1].evidence)
+                found.append(train_gp(problem, start, goal, to_the_end))
+                to_beat = max(to_beat, found[-1].score)
     return found

@@ -16,18 +16,18 @@ from ..marginals.search import first_path
 from ..models.units import spikes
 from ..numerics.failures import may_fail
 from ..prediction.outliers import gross_outlier
-from .affine_fits import AffineFitter
+from .linear.fitter import AffineFitter
+from .linear.residuals import Residuals, likely_lags, linearized_residuals
+from .linear.runs import is_exact
+from .linear.subspace import ridge, with_constant
 from .problem import Fit
-from .residuals import Residuals, likely_lags, linearized_residuals
-from .runs import is_exact
-from .subspace import ridge, with_constant
 
 _LAGS = 8
 _FEWEST_ERRORS = 40
 _CERTAIN = 4.5  # standard errors
 _CLEAR = 2.5  # standard errors, for one test on one side
 _NOTICEABLE = 0.06  # the share of the errors' variance that could have been predicted
-_RIVALLED = 0.4  # of an outlier's error
+_COMPARABLE = 0.4  # of an outlier's error
 _UNEVEN = 1.8  # a ratio of standard deviations
 _TURNS = {"360 degrees": 360.0, "2 pi": 2 * math.pi}
 
@@ -50,22 +50,16 @@ def _residuals(fitter: AffineFitter, fit: Fit) -> Residuals | None:
         with may_fail("the residuals of a candidate"):
             if is_exact(model):
                 return fitter.residuals(fit)
-            if fit.paths and not fitter.problem.share.shared:
+            if fit.paths and not fitter.problem.shard.shared:
                 return linearized_residuals(system, fit.paths[0])
             return linearized_residuals(system, first_path(system, Knots.of(fitter.grid(model)[0], ORDER)))
     return None
 
 
-def describes_the_errors(fitter: AffineFitter, fit: Fit) -> bool:
-    """Whether a candidate's one-step errors are as it says: without memory, and without heavy tails."""
+def errors_have_memory(fitter: AffineFitter, fit: Fit) -> bool:
+    """Whether a candidate's one-step errors can be predicted from those before them, which refutes it."""
     residuals = _residuals(fitter, fit)
-    if residuals is None:
-        return True
-    scores = residuals.scores[~residuals.scores.isnan()]
-    # Heavy tails, and errors whose size varies, lower the mean absolute error beside the root mean square.
-    shortfall = 1 - float(scores.abs().mean() / scores.square().mean().sqrt()) / math.sqrt(2 / math.pi)
-    heavy = shortfall > max(_CERTAIN * 0.27 / math.sqrt(len(scores)), _NOTICEABLE)
-    return not heavy and not any(_memory(column, residuals.record) for column in residuals.scores.mT)
+    return residuals is not None and any(_memory(column, residuals.record) for column in residuals.scores.mT)
 
 
 def diagnose(fitter: AffineFitter, fit: Fit, affine: Fit) -> list[Complaint]:
@@ -90,11 +84,11 @@ def _spike(residuals: Residuals) -> str | None:
     batch, sizes = residuals.batch, residuals.scores.abs()
     alone = spikes(batch.values[batch.observed], residuals.record)
     worst = sizes.where(alone, 0.0).nan_to_num().amax(0)
-    suspect = (alone & (sizes > _RIVALLED * worst)).any(-1)
+    suspect = (alone & (sizes > _COMPARABLE * worst)).any(-1)
     # An outlier also spoils the predictions that follow it.
     spoiled = torch.stack([suspect.roll(lag) for lag in range(_LAGS)]).any(0)
     others = sizes.masked_fill(spoiled[:, None], 0.0).nan_to_num().amax(0)
-    alone = alone & (others < _RIVALLED * worst)
+    alone = alone & (others < _COMPARABLE * worst)
     return gross_outlier(batch, sizes.where(alone, sizes.minimum(sizes.nanquantile(0.9, 0))), rescale=True)
 
 

@@ -1,4 +1,4 @@
-"""Starting an encoder: the windows that it reads, and lessons from the smoother."""
+"""Starting an encoder: the windows that it reads, and the smoothed states that it learns to return."""
 
 from __future__ import annotations
 
@@ -29,7 +29,7 @@ MARGINAL_RATE = 0.005
 _ROWS_PER_STEP = 768
 _WINDOW = 24
 _HIDDEN_SIZE = 64
-_LESSONS = 8
+_TEACHING_BATCHES = 8
 
 
 def default_marginal(records: Sequence[TimeSeries], obs_dim: int, state_dim: int) -> TimeAwareMarginal:
@@ -73,7 +73,7 @@ def install(model: GPSDE, marginal: Marginal) -> None:
         marginal._use_time_unit(model.scaling.time_unit)
 
 
-class Lesson(NamedTuple):
+class SmoothedWindows(NamedTuple):
     """Some windows, and their smoothed states at ``n`` times (``n x D`` and ``n x D x D``)."""
 
     batch: Batch
@@ -84,7 +84,7 @@ class Lesson(NamedTuple):
 
     @classmethod
     @torch.no_grad()
-    def of(cls, teacher: System, windows: list[TimeSeries]) -> Lesson:
+    def of(cls, teacher: System, windows: list[TimeSeries]) -> SmoothedWindows:
         path = infer(teacher, Knots.of(teacher.reader.read(windows), ORDER), 10, 0.01).path
         line = path.knots.timeline
         times, record = torch.cat([line.times, path.knots.node_times]), torch.cat([line.record, path.knots.node_record])
@@ -115,13 +115,15 @@ def teach_encoder(model: GPSDE, teacher: System, records: Sequence[TimeSeries], 
     if not parameters or not steps:
         return
     windows, optimizer = Windows(records, model.marginal.window), torch.optim.Adam(parameters, foreach=True)
-    lessons = [Lesson.of(teacher, windows.draw(windows.batch_size)) for _ in range(min(_LESSONS, steps))]
+    targets = [
+        SmoothedWindows.of(teacher, windows.draw(windows.batch_size)) for _ in range(min(_TEACHING_BATCHES, steps))
+    ]
     for step in range(steps):
         optimizer.param_groups[0]["lr"] = 2 * MARGINAL_RATE * (1 - step / steps)
-        lesson = lessons[step % len(lessons)]
-        moments = _own_answer(model, lesson.batch).moments(lesson.times, lesson.record)
-        pairs = zip(_correlations(moments.covariance_matrix), _correlations(lesson.covariance), strict=True)
-        loss = (moments.mean - lesson.mean).square().mean()
+        target = targets[step % len(targets)]
+        moments = _own_answer(model, target.batch).moments(target.times, target.record)
+        pairs = zip(_correlations(moments.covariance_matrix), _correlations(target.covariance), strict=True)
+        loss = (moments.mean - target.mean).square().mean()
         loss = loss + SPREAD_WEIGHT * sum((own - wanted).square().mean() for own, wanted in pairs)
         optimizer.zero_grad()
         loss.backward(inputs=parameters)

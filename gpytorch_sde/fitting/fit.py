@@ -25,11 +25,11 @@ from ..numerics.failures import FAILURES
 from ..numerics.modules import leave_inference_mode, restored_on_failure, statistics_held
 from ..parts.extensions import with_defaults
 from .amortised import fit_amortised
-from .course import Course
 from .data_checks import data_warnings, without_repeated_rows
 from .diagnosis import MisfitWarning
-from .options import Given
+from .options import FitArguments
 from .problem import fingerprint
+from .procedure import FitProcedure
 from .progress import Progress
 from .ranks import check_same_everywhere
 
@@ -104,8 +104,8 @@ def fit_gpsde(
     :param seed: The same seed gives the same model. The global random state is left alone.
     :param progress: Whether to show a progress bar on standard error.
     :param horizon: The lead time that matters to you, in the unit of the times or as a timedelta. A model of lower
-        evidence is chosen if it forecasts clearly better up to there. The default is a record's length if there are
-        inputs or several records, and else a tenth of it.
+        evidence is chosen if it forecasts held-out blocks better up to there. Without a horizon that is tested only if
+        there are controls, up to a record's length.
     :param transform: ``"log"``, ``"logit"`` or ``"learn"``, or a list or a dictionary with one for each channel, for
         noise that depends on the level. The parts above then describe the transformed values.
     :param impulse_gain: How far one unit of each kind of impulse moves each state (``D x J``), with NaN where that is
@@ -133,7 +133,7 @@ def fit_gpsde(
         **further_parts,
     }
     with_defaults(parts, "fit_gpsde")
-    given = Given(
+    given = FitArguments(
         state_dim=state_dim,
         drift=drift,
         likelihood=likelihood,
@@ -161,7 +161,7 @@ def fit_gpsde(
             leave_inference_mode(module)
         records, repeats = without_repeated_rows([record._detached() for record in records])
         bar, generator = Progress(progress, path), torch.Generator(device).manual_seed(seed)
-        course = Course(records, bar, max_iterations)
+        procedure = FitProcedure(records, bar, max_iterations)
         try:
             with restored_on_failure(modules), ExitStack() as held:
                 for module in modules if smoothing else ():
@@ -171,9 +171,9 @@ def fit_gpsde(
                 if not smoothing:
                     fitted = fit_amortised(records, given, bar, max_iterations, generator, model)
                 elif model is None:
-                    fitted = course.fit(given, generator)
+                    fitted = procedure.fit(given, generator)
                 else:
-                    fitted = model if model.fitted_to == fingerprint(model, records) else course.resume(model)
+                    fitted = model if model.fitted_to == fingerprint(model, records) else procedure.resume(model)
         except FAILURES as error:
             bar.close("failed")
             raise FitError(
@@ -195,14 +195,14 @@ def fit_gpsde(
             "default drift. Leave it out.",
             stacklevel=2,
         )
-    for message, category in course.complaints:
+    for message, category in procedure.complaints:
         if category is MisfitWarning and doubts:  # Its advice would be for a fault that the model does not have.
             continue
         warnings.warn(message, category, stacklevel=2)
     return fitted.eval()
 
 
-def _check_run(given: Given, model: GPSDE | None, max_iterations: int | None, checkpoint: Path | None) -> None:
+def _check_run(given: FitArguments, model: GPSDE | None, max_iterations: int | None, checkpoint: Path | None) -> None:
     if max_iterations is not None:
         check_count(max_iterations, "max_iterations")
     if checkpoint is not None and (not checkpoint.parent.is_dir() or checkpoint.is_dir()):

@@ -26,19 +26,20 @@ from ..numerics.draws import global_seed
 from ..numerics.linalg import eye_like
 from ..numerics.modules import leave_inference_mode, restored_on_failure, statistics_held, without_caches
 from ..prediction.predictor import predicting
-from .affine_fits import AffineFitter
+from .adoption import placed, with_given_mean, with_given_parts
 from .build import Builder
 from .calibration import set_response
 from .encoders import install, teach_encoder
-from .forms import FormSearch
-from .gp_fits import placed, whitened, with_given_mean, with_given_parts
-from .options import Given
+from .linear.fitter import AffineFitter
+from .linear.forms import FormSearch
+from .options import FitArguments
 from .parameters import mean_parameters
 from .problem import Fit, Problem, snapshot, subsets
 from .progress import Progress
 from .ranks import cut
-from .runs import affine_paths, run_bound
-from .variational import MOST_COLUMNS
+from .variational.bound import MOST_COLUMNS
+from .variational.gp import whitened
+from .variational.runs import affine_paths, run_bound
 
 _ENCODER_DIFFUSION = 0.1**2  # an encoder cannot follow a drift more closely than about this
 _SMOOTHER_STEPS, FINISHING_STEPS = 30, 15
@@ -63,9 +64,9 @@ def affine_start(builder: Builder, problem: Problem, generator: torch.Generator)
         return start, replace(start.model.system(), drift=model.system().drift.mean_only())
 
 
-def _parts(model: GPSDE) -> Given:
+def _parts(model: GPSDE) -> FitArguments:
     """A hand-built model as the arguments of a fit."""
-    return Given(
+    return FitArguments(
         drift=model.drift,
         likelihood=model.likelihood,
         emission=None if type(model.emission) is torch.nn.Identity else model.emission,
@@ -166,13 +167,13 @@ def calibrate(model: GPSDE, series: TimeSeries | Sequence[TimeSeries], *, steps:
             for index, record in enumerate(records):
                 system.check(record, index)
             grids = [Knots.of(batch, ORDER) for batch in problem.batches(model)]
-            paths = problem.share.together(lambda: [infer(system, knots, *_SMOOTHING).path for knots in grids])
+            paths = problem.shard.together(lambda: [infer(system, knots, *_SMOOTHING).path for knots in grids])
         if steps and not (model.form is not None and isinstance(model.marginal, SmoothingMarginal)):
             with torch.enable_grad(), statistics_held(model.train()):
                 start = Fit.of(model, (), 0.0)
                 fit = run_bound(problem, start, paths, "finish", held=_kept_as_trained(model), first_step=0.1)
             paths = fit.paths or paths
-        set_response(model, problem.share, paths)
+        set_response(model, problem.shard, paths)
     return model.train(training)
 
 

@@ -13,6 +13,7 @@ from torch import Tensor
 from ..numerics.failures import may_fail
 
 ABANDONED = "abandoned"
+TIGHT, FAIR, LOOSE = 1e-4, 4e-4, 1e-3  # tolerances, in nats per step and per observed value
 
 _ATTEMPTS = 7
 _HOPEFUL_STEPS = 12
@@ -116,6 +117,7 @@ def maximize(
     :param goal: A value below which the result is of no use. The search is abandoned once that is out of reach.
     """
     values, enough = [point.value], objective.patience * tolerance
+    last_adapted, last_value = 0, -math.inf
     for iteration in range(1, iterations + 1):
         trial, promised = take_step(objective, point)
         reason = None
@@ -131,8 +133,11 @@ def maximize(
             elif len(values) > 3 and point.value + _HOPEFUL_STEPS * max(promised, (values[-1] - values[-3]) / 2) < goal:
                 return point, ABANDONED
         if reason is not None or iteration % objective.steps_between_adaptations == 0:
+            if point.value - last_value < tolerance * (iteration - last_adapted):
+                return point, reason or "converged"  # The steps have only won back what adapting lost.
             before, point = point.value, objective.adapted(point)
             if abs(point.value - before) > 5 * tolerance:
+                last_adapted, last_value = iteration, before
                 values, reason = [point.value], None
         if reason is not None:
             return point, reason

@@ -23,7 +23,7 @@ from ..parts.listing import PARTS
 
 
 @dataclass(frozen=True)
-class Given:
+class FitArguments:
     """The arguments of ``fit_gpsde`` that describe the model. Those that were left out are None."""
 
     state_dim: int | str | None = None

@@ -191,6 +191,7 @@ class Coordinates:
         self.position = self._origin[(self._directions != 0).long().argmax(-1)] if rows else self._origin[:0]
         priors = self._origin.new_tensor([_PRIORS.get(name, _BROAD) for name in self.names]).view(-1, 2)
         self.prior_mean, self.prior_scale = priors.unbind(-1)
+        self._is_rate = self._origin.new_tensor([name == "weights" for name in self.names]).bool()
 
     def _ties(self, model: GPSDE) -> dict[str, Ties]:
         start, extensions, shape = self.start, model.extensions, structure_of(model)
@@ -239,7 +240,7 @@ class Coordinates:
 
     def radius(self, position: Tensor) -> Tensor:
         """How far each coordinate can move before the model is a different one."""
-        radius, values = torch.ones_like(position), self.values(position[None])
+        radius, values = position.abs().clamp_min(1.0).where(self._is_rate, 1.0), self.values(position[None])
         for name in ("diffusion", "initial"):
             if index := self.indices(f"lower_{name}"):
                 rows = (values[f"log_{name}"].exp().square() + values[f"lower_{name}"].square().sum(-1)).sqrt()[0]
@@ -252,7 +253,9 @@ class Coordinates:
 
     def prior(self, positions: Tensor, values: Values) -> tuple[Tensor, Tensor]:
         """The negative log prior at ``b`` positions: residuals whose half squares add to it (``b x m``), and a rest."""
-        residuals, rest = [(positions - self.prior_mean) / self.prior_scale], torch.zeros_like(positions.sum(-1))
+        scores, rest = (positions - self.prior_mean) / self.prior_scale, torch.zeros_like(positions.sum(-1))
+        # Rates can lie orders of magnitude apart, so beyond its scale their prior is normal in the logarithm.
+        residuals = [scores.asinh().where(self._is_rate, scores)]
         if self.learns("weights"):
             growth = (
                 torch.linalg.eigvals(values["weights"][..., : self.dim].nan_to_num()).real.sort(-1).values
@@ -281,3 +284,14 @@ class Coordinates:
         scale = self.prior_scale.minimum((constants @ reach).where(constants.any(-1), torch.inf))
         ratios = torch.linalg.eigvalsh(information * scale.outer(scale)).clamp(0, count)
         return 0.5 * float(ratios.log1p().sum())
+
+
+def states_are_hidden(model: GPSDE) -> bool:
+    """Whether one observation leaves some direction of the state open."""
+    observations = model.system().observations
+    if type(model.emission) is torch.nn.Identity or not observations.linear:
+        return model.state_dim > model.obs_dim
+    return (
+        int(torch.linalg.matrix_rank(observations.affine()[0][:, : model.state_dim].detach(), rtol=1e-6))
+        < model.state_dim
+    )

@@ -18,7 +18,7 @@ from ..models.gpsde import GPSDE
 from ..numerics.modules import without_caches
 from ..parts.form import Form
 from .progress import Progress
-from .ranks import Share, cut, digest_of, informative_values, rows_to_infer
+from .ranks import Shard, cut, digest_of, informative_values, rows_to_infer
 
 Snapshot = dict[str, Tensor]
 
@@ -73,6 +73,11 @@ class Fit:
     def evidence(self) -> float:
         return self.bound - self.occam
 
+    @property
+    def score(self) -> float:
+        """The evidence plus the log prior of the form."""
+        return self.evidence + self.form.log_prior
+
     def open(self) -> GPSDE:
         """The model, with this candidate's values in it."""
         self.model.load_state_dict(self.state)
@@ -108,7 +113,7 @@ class Problem:
     """
 
     def __init__(self, records: list[TimeSeries], progress: Progress, iterations: int) -> None:
-        self.records, self.share, self.progress, self.iterations = records, Share(records), progress, iterations
+        self.records, self.shard, self.progress, self.iterations = records, Shard(records), progress, iterations
         self.positions = {record: position for position, record in enumerate(records)}
         self.several = sum(not record.continues for record in records) > 1
         self.span = max(record.end - record.start for record in records)
@@ -125,13 +130,17 @@ class Problem:
             )
         return self._counts[model.state_dim]
 
+    def tolerance(self, model: GPSDE, per_value: float) -> float:
+        """The gain in nats under which a step counts as none. A hundredth of a nat matters to no data set."""
+        return per_value * max(self.count(model), 200)
+
     def batches(self, model: GPSDE) -> list[Batch]:
         """This rank's chunks as the model reads them."""
         key = model.extensions.reading_key() + repr(model.scaling.values.shift.tolist())
         if key not in self._batches:
             with torch.no_grad():
                 reader = model.system().reader
-                self._batches[key] = [reader.read(chunk) for chunk in self.share.chunks]
+                self._batches[key] = [reader.read(chunk) for chunk in self.shard.chunks]
         return self._batches[key]
 
     @torch.no_grad()
@@ -142,7 +151,7 @@ class Problem:
         def own(batch: Batch) -> list[Tensor]:
             return [reader.log_jacobian(torch.cat([record.values for record in batch.series]), batch.censored).sum()]
 
-        return float(self.share.total(own, self.batches(model))[0])
+        return float(self.shard.total(own, self.batches(model))[0])
 
     def drift_inputs(self, model: GPSDE, paths: list[GaussMarkov]) -> Tensor:
         """The drift's inputs along the paths of all ranks (``n x d``), with each pulse counted by its area."""
@@ -151,16 +160,24 @@ class Problem:
             count, width = len(path.knots.width), path.knots.width
             columns = basis.columns(path.node_mean[:, :count], path.knots.inputs[:, :count])
             points.append(columns[:, width >= 0.02 * width.mean()].mT)
-        return self.share.gather(torch.cat(points))
+        return self.shard.gather(torch.cat(points))
 
     def stage(self, form: Form) -> str:
         """What the history calls a run on these records."""
-        return f"{'gp' if form.gp else 'linear'}, {self.share.rows:,} rows"
+        return f"{'gp' if form.gp else 'linear'}, {self.shard.rows:,} rows"
 
     def keep(self, fit: Fit) -> Fit:
         """Note a candidate, in case the fit is interrupted."""
-        if fit.final and (self.latest is None or fit.evidence > self.latest.evidence):
+        if fit.final and (self.latest is None or fit.score > self.latest.score):
             self.latest = fit
-        elif not fit.final and (self.stand_in is None or fit.evidence > self.stand_in.evidence):
+        elif not fit.final and (self.stand_in is None or fit.score > self.stand_in.score):
             self.stand_in = fit
         return fit
+
+
+def written_out(history: Sequence[Any]) -> list[dict[str, Any]]:
+    """Return a candidate's history as the model keeps it.
+
+    Steps on the exact likelihood compute their entries only now.
+    """
+    return [step if isinstance(step, dict) else step.entry() for step in history]

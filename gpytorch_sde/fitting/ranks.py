@@ -18,7 +18,8 @@ from ..numerics.failures import FAILURES, logger
 T = TypeVar("T")
 R = TypeVar("R")
 
-_CHUNK_ROWS = 4096
+_LONGEST_PIECE = 4096  # rows
+_CHUNK_ROWS = 1024  # The features of more rows would no longer come from memory that the process already holds.
 
 
 def rank_and_size() -> tuple[int, int]:
@@ -26,7 +27,7 @@ def rank_and_size() -> tuple[int, int]:
     return (dist.get_rank(), dist.get_world_size()) if active else (0, 1)
 
 
-def cut(records: Sequence[TimeSeries], length: int = _CHUNK_ROWS) -> list[TimeSeries]:
+def cut(records: Sequence[TimeSeries], length: int = _LONGEST_PIECE) -> list[TimeSeries]:
     """The records, with those longer than ``length`` rows cut into equal pieces."""
     pieces = []
     for record in records:
@@ -72,7 +73,7 @@ def check_same_everywhere(records: Sequence[TimeSeries], seed: int) -> None:
             )
 
 
-class Share:
+class Shard:
     """This process's part of the records, in chunks. With fewer records than ranks, each does all the work."""
 
     def __init__(self, records: Sequence[TimeSeries]) -> None:

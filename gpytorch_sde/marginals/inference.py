@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import fields, replace
 from typing import Any, NamedTuple
 
 import torch
@@ -159,8 +160,10 @@ def respaced(
     pieces = whole_pieces(need, have, most)
     if pieces.sum() > budget * len(pieces):
         pieces = pieces.minimum((budget * base.width / base.width.mean()).round().clamp_min(1).long())
-    if ((pieces <= have) | (need <= tolerated * have)).all() and pieces.sum() > _WORTH_COARSENING * have.sum():
-        return path
+    if pieces.sum() > _WORTH_COARSENING * have.sum():
+        if ((pieces <= have) | (need <= tolerated * have)).all():
+            return path
+        pieces = pieces.maximum(have)  # Else the knots would be traded back and forth for ever.
     require_room(system, int(pieces.sum()), base.order)
     return path.resample(base.split(pieces).with_rows(path.knots.rows))
 
@@ -189,22 +192,32 @@ def converge(
     cost, slack = costs.total, tolerance * counts
     size, last_gain = torch.ones_like(cost) if only is None else only.to(cost), torch.zeros_like(cost)
     for _ in range(iterations):
-        while True:
-            gain = torch.full_like(cost, -torch.inf)
-            with may_fail("a step of the smoother"):
-                trial = advance(system, path, size, (system, sites), passes=2, once=size < SHORT_STEP)
-                costs, trial_sites = score(system, trial)
-                gain = (cost - costs.total).nan_to_num(-torch.inf, -torch.inf, -torch.inf)
-            last_gain = (gain.abs() / counts).where(size > 0, last_gain)
-            worse = (gain < -0.1 * slack) & (size > 0)
-            if not worse.any():
-                break
-            size = torch.where(worse, 0.3 * size, size)
-            size = size.where(size > _SMALLEST_STEP, 0.0)
-            if not size.any():
-                return Inferred(path, cost, last_gain)
-        path, sites, cost = trial, trial_sites, costs.total
-        size = (1.5 * size).clamp_max(1.0).where(gain > slack * size, 0.0)
+        gain = torch.full_like(cost, -torch.inf)
+        with may_fail("a step of the smoother"):
+            trial = advance(system, path, size, (system, sites), passes=2, once=size < SHORT_STEP)
+            costs, trial_sites = score(system, trial)
+            gain = (cost - costs.total).nan_to_num(-torch.inf, -torch.inf, -torch.inf)
+        last_gain = (gain.abs() / counts).where(size > 0, last_gain)
+        kept = gain >= -0.1 * slack
+        if kept.any():
+            path, sites = (_by_record(kept, path.knots, *pair) for pair in ((trial, path), (trial_sites, sites)))
+            cost = costs.total.where(kept, cost)
+        size = (1.5 * size).clamp_max(1.0).where(gain > slack * size, 0.0).where(kept, 0.3 * size)
+        size = size.where(size > _SMALLEST_STEP, 0.0)
         if not size.any():
             break
     return Inferred(path, cost, last_gain)
+
+
+def _by_record(chosen: Tensor, knots: Knots, first: Any, second: Any) -> Any:
+    """Merge two paths or sites on the same knots, with the chosen records (``B``) taken from the first."""
+    if chosen.all() or first is second:
+        return first
+    if isinstance(first, Tensor):
+        owners = (knots.record, knots.timeline.record, knots.node_record)
+        return first.where(chosen[next(own for own in owners if len(own) == first.size(-1))], second)
+    if isinstance(first, GaussMarkov):
+        names = [field.name for field in fields(first) if field.name not in ("knots", "diffusion")]
+        return replace(first, **{n: _by_record(chosen, knots, getattr(first, n), getattr(second, n)) for n in names})
+    parts = [_by_record(chosen, knots, *pair) for pair in zip(first, second, strict=True)]
+    return type(first)(*parts) if hasattr(first, "_fields") else tuple(parts)

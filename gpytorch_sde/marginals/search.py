@@ -14,14 +14,18 @@ from ..likelihoods.conditional import is_location_family
 from ..likelihoods.surrogates import Surrogate, running_median
 from ..numerics import stacks
 from ..numerics.failures import may_fail
+from ..numerics.linalg import sum_by
 from ..numerics.quadrature import SigmaPoints
 from .gauss_markov import Estimate, GaussMarkov
 from .inference import Inferred, constant, converge, descend, refine, require_room, respaced, settle
 from .knots import Knots
 from .refinement import along_lines, corrected
+from .sites import score
 from .system import System
 
 _WARM_UP = (1.0, 0.1, 1e-2, 1e-3, 1e-4)
+_ANNEALING = (100.0, 10.0, 2.0, 1.0)  # factors on the diffusion's variance
+_IMPLAUSIBLE = 10.0  # nats of the dynamics term per knot; a path that the model could take has about one
 _SWEEPS = 3
 _WHILE_WARMING_UP, _ONCE_CONVERGED = 2.5, 1.5  # the factors by which an interval may then be too long
 _CENSORING_SWEEPS, _CENSORING_DAMPING, _CENSORING_TOLERANCE = 40, 0.25, 1e-4
@@ -101,6 +105,20 @@ def _follow_the_data(system: System, knots: Knots, sharp: bool = False) -> Gauss
     return refine(system, settle(system, estimate), sharp=sharp)
 
 
+def _annealed(system: System, knots: Knots) -> GaussMarkov:
+    """Lower a large diffusion to the model's, and at each level take steps on the whole bound.
+
+    This is slower than :func:`_follow_the_data`, but it knows the drift's bends when the states pass them between rows.
+    """
+    centre, spread, _ = system.drift.region()
+    estimate = constant(knots, centre, torch.diag(spread.square()) / system.size)
+    for factor in _ANNEALING:
+        loose = replace(system, diffusion=factor * system.diffusion)
+        path = refine(loose, settle(loose, estimate, 2), most=3, tolerated=_ONCE_CONVERGED)
+        estimate = path = converge(loose, path, 3, 1e-2).path
+    return path
+
+
 def _follow_the_dynamics(system: System, knots: Knots) -> GaussMarkov:
     """Start without the data and let them in by degrees. A nonlinear emission can map several states to one value."""
     estimate = constant(knots, system.initial_mean, torch.diag(system.drift.region()[1].square()) / 100)
@@ -131,10 +149,44 @@ def first_path(
     return path.with_rows(rows)
 
 
+def _plausible(system: System, knots: Knots, path: GaussMarkov) -> GaussMarkov:
+    """For each record the path, or an annealed one if the model could not have taken it and that is better."""
+    turns = sum_by(path.knots.record, stacks.spectral_radius(path.reference) * path.knots.width, len(knots.batch))
+    sparse = turns > knots.row_record.bincount()  # Under a radian from row to row, the data show the way.
+    if not sparse.any():
+        return path
+    path = converge(system, path, _SWEEPS, 1e-2).path
+    cost = score(system, path)[0]
+    if (implausible := sparse & (cost.dynamics > _IMPLAUSIBLE * knots.timeline.counts)).any():
+        with may_fail("an annealed start of the smoother"):
+            annealed = first_path(system, knots, _annealed)
+            return _merged(system, path, annealed, implausible & (score(system, annealed)[0].total < cost.total))
+    return path
+
+
+def _merged(system: System, first: GaussMarkov, second: GaussMarkov, chosen: Tensor) -> GaussMarkov:
+    """The first path, with the chosen records (``B``) taken from the second."""
+    if chosen.all() or not chosen.any():
+        return second if chosen.all() else first
+    knots = first.knots
+    kept, other = first.resample(knots), second.resample(knots)
+    merged = Estimate(
+        knots,
+        other.values.where(chosen[knots.record], kept.values),
+        kept.jump,
+        other.knot_covariance.where(chosen[knots.timeline.record], kept.knot_covariance),
+        other.node_covariance.where(chosen[knots.node_record], kept.node_covariance),
+    )
+    return settle(system, merged)
+
+
 def _converged(system: System, path: GaussMarkov, iterations: int, tolerance: float) -> Inferred:
-    result = converge(system, path, iterations, tolerance)
+    """Take half of the steps at most, fit the knots to the path that they led to, and take the rest."""
+    result = converge(system, path, (iterations + 1) // 2, tolerance)
     finer = refine(system, result.path, sharp=True, tolerated=_ONCE_CONVERGED)
-    return result if finer is result.path else converge(system, finer, iterations, tolerance)
+    if finer is result.path and (result.last_gain <= tolerance).all():
+        return result
+    return converge(system, finer, max(iterations // 2, 1), tolerance)
 
 
 def _better(system: System, first: Inferred, second: Inferred, iterations: int, tolerance: float) -> Inferred:
@@ -142,16 +194,7 @@ def _better(system: System, first: Inferred, second: Inferred, iterations: int, 
     better = second.cost < first.cost
     if better.all() or not better.any():
         return second if better.all() else first
-    knots = first.path.knots
-    kept, other = first.path.resample(knots), second.path.resample(knots)
-    merged = Estimate(
-        knots,
-        other.values.where(better[knots.record], kept.values),
-        kept.jump,
-        other.knot_covariance.where(better[knots.timeline.record], kept.knot_covariance),
-        other.node_covariance.where(better[knots.node_record], kept.node_covariance),
-    )
-    return _converged(system, settle(system, merged), iterations, tolerance)
+    return _converged(system, _merged(system, first.path, second.path, better), iterations, tolerance)
 
 
 @torch.no_grad()
@@ -160,15 +203,16 @@ def infer(system: System, knots: Knots, iterations: int, tolerance: float, guess
 
     :param guess: A further start, such as an encoder's answer.
     """
-    best = _converged(system, first_path(system, knots, partial(_follow_the_data, sharp=True)), iterations, tolerance)
+    start = first_path(system, knots, partial(_follow_the_data, sharp=True))
+    best = _converged(system, _plausible(system, knots, start), iterations, tolerance)
     others: list[Callable[[], GaussMarkov]] = []
     if not system.observations.linear:
         others.append(lambda: first_path(system, knots, _follow_the_dynamics))
     if guess is not None:
         others.append(lambda: refine(system, settle(system, guess, 2)))
-    for start in others:
+    for other in others:
         with may_fail("a second start of the smoother"):
-            best = _better(system, best, _converged(system, start(), iterations, tolerance), iterations, tolerance)
+            best = _better(system, best, _converged(system, other(), iterations, tolerance), iterations, tolerance)
     return best
 
 

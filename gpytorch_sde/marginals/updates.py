@@ -16,6 +16,8 @@ from .knots import Knots
 from .sites import Sites, linearize
 from .system import System
 
+_LONGEST_TURN = 8.0  # radians or e-foldings in one interval, beyond which a growing mode is lost to rounding
+
 
 class MeanGradient(NamedTuple):
     """The cost's gradient in the mean: each interval's part (``D x degree + 1 x I``) and each knot's (``D x K``)."""
@@ -101,7 +103,13 @@ class MeanHessian:
 def build(system: System, estimate: Estimate, natural: tuple[Tensor, Tensor, Tensor]) -> GaussMarkov:
     """The process with the estimate's mean whose covariances are best for the given linearisation."""
     knots = estimate.knots
-    return _build(system, estimate, natural, (knots.shares[:, None] * knots.by_interval(natural[0])).sum(2))
+    reference = (knots.shares[:, None] * knots.by_interval(natural[0])).sum(2)
+    try:
+        return _build(system, estimate, natural, reference)
+    except torch.linalg.LinAlgError:
+        logger.debug("The Jacobian is too large or uneven within an interval, so the covariances use a tamed average.")
+        reference = reference * (_LONGEST_TURN / (stacks.spectral_radius(reference) * knots.width)).clamp_max(1.0)
+        return _build(system, estimate, (reference.repeat(1, 1, len(knots.fractions)), *natural[1:]), reference)
 
 
 def _build(
@@ -127,14 +135,7 @@ def _build(
     except torch.linalg.LinAlgError:
         logger.debug("The cost is not convex in the states, so their covariance leaves out its negative curvature.")
         natural = jacobian, positive_part(curvature), positive_part(data_precision)
-        try:
-            diagonal, lower = covariances(*natural[1:])
-        except torch.linalg.LinAlgError:
-            if not variation.any():
-                raise
-            logger.debug("The Jacobian varies too much within an interval, so the covariances use its average there.")
-            level = reference.repeat(1, 1, len(knots.fractions))
-            return _build(system, estimate, (level, *natural[1:]), reference)
+        diagonal, lower = covariances(*natural[1:])
     opening, closing = knots.ends(diagonal)
     pair = pairs(opening, knots.ends(torch.nn.functional.pad(lower, (0, 1)))[0], closing)
     covariance, steering = (part.flatten(2) for part in bridge.moments(pair))

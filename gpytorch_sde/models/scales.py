@@ -166,6 +166,7 @@ def scale_likelihood(model: GPSDE, variance: Tensor) -> None:
     known = [entry for entry in scales if entry[0].endswith(("raw_noise", "raw_task_noises")) and entry[2] is not None]
     factor = getattr(likelihood, "task_noise_covar_factor", None)
     if factor is not None and factor.requires_grad:
+        factor.mul_(0.1).add_(torch.eye(*factor.shape[-2:]).to(factor))  # GPyTorch's random one may be singular.
         factor.mul_((own / 2 / likelihood.task_noise_covar.diagonal()).sqrt()[:, None])
     for _, parameter, constraint in known:
         if is_scale(constraint) and abs(float(constraint.lower_bound.max()) / _DEFAULT_NOISE_FLOOR - 1) < 1e-6:

@@ -29,7 +29,7 @@ from ..numerics.modules import statistics_held, without_caches
 from ..parts.diffusion import DEFAULT_DIFFUSION
 from .checks import obeys_dynamics
 from .scales import amplitude_is_default, follow_inducing_points, noise_is_default, scale_drift, scale_likelihood
-from .units import Survey, adds_noise, pin_states, set_input_units, set_state_units
+from .units import DataScales, adds_noise, pin_states, set_input_units, set_state_units
 
 if TYPE_CHECKING:
     from .gpsde import GPSDE
@@ -78,13 +78,13 @@ def _is_built_in(marginal: Marginal) -> bool:
 @torch.no_grad()
 def unusual_size(model: GPSDE, records: Sequence[TimeSeries]) -> str | None:
     """A description of what in the records is far from the size that GPyTorch's defaults suit, or None."""
-    survey, transform = Survey(records), model.extensions.value_map
-    gap = typical_gap(survey.times, survey.record)
+    scales, transform = DataScales(records), model.extensions.value_map
+    gap = typical_gap(scales.times, scales.record)
     if gap and not _SHORTEST_GAP < gap < _ORDINARY:
         return f"rows that are {gap:.3g} apart" + ("" if records[0].axis.kind == "number" else " in seconds")
-    tables = {"controls": survey.batch.control_path.values} if survey.batch.control_path is not None else {}
-    if adds_noise(model.likelihood, survey.values) and (transform is None or transform.placed):
-        tables["values"] = survey.values if transform is None else transform(survey.values)
+    tables = {"controls": scales.batch.control_path.values} if scales.batch.control_path is not None else {}
+    if adds_noise(model.likelihood, scales.values) and (transform is None or transform.placed):
+        tables["values"] = scales.values if transform is None else transform(scales.values)
     for name, table in tables.items():
         for mean, deviation in zip(*(part.tolist() for part in moments(table)), strict=True):
             if not 1 / _ORDINARY < deviation < _ORDINARY or abs(mean) > _ORDINARY * max(deviation, 1.0):
@@ -108,12 +108,12 @@ def warn_of_units(model: GPSDE, records: Sequence[TimeSeries]) -> None:
 @torch.no_grad()
 def start(model: GPSDE, records: Sequence[TimeSeries]) -> None:
     """Give the model the units and the names of the records, and start its parameters on their scales."""
-    survey = Survey([record._detached() for record in records])
-    in_data_units = adds_noise(model.likelihood, survey.values)
+    scales = DataScales([record._detached() for record in records])
+    in_data_units = adds_noise(model.likelihood, scales.values)
     with statistics_held(model):
-        _set_units(model, survey, in_data_units)
+        _set_units(model, scales, in_data_units)
         _place_inducing_points(model)
-        changes = _square_changes(model, survey) if in_data_units else None
+        changes = _square_changes(model, scales) if in_data_units else None
         if changes is not None and noise_is_default(model.likelihood):
             scale_likelihood(model, _NOISE_SHARE * changes)
         _start_dynamics(model, changes)
@@ -133,7 +133,7 @@ def of_all_ranks(records: Sequence[TimeSeries]) -> list[TimeSeries]:
     return [record.to(records[0].values.device) for batch in batches for record in batch]
 
 
-def _set_units(model: GPSDE, survey: Survey, in_data_units: bool) -> None:
+def _set_units(model: GPSDE, scales: DataScales, in_data_units: bool) -> None:
     """Standardise the model's computations. What the user chose keeps its value in the user's units."""
     scaling, extensions, diffusion = model.scaling, model.extensions, model.diffusion_module
     given_root, given_initial = model.diffusion.double(), model.initial_distribution
@@ -141,10 +141,10 @@ def _set_units(model: GPSDE, survey: Survey, in_data_units: bool) -> None:
     for flag in (scaling.user_drift, scaling.user_likelihood):
         flag.fill_(True)
     scaling.user_emission.fill_(type(model.emission) is not torch.nn.Identity)
-    extensions.measure(survey.records)
+    extensions.measure(scales.records)
     if in_data_units:
-        scaling.values.set(*survey.value_units(extensions.value_map, robust=False)[:2])
-    set_input_units(model, survey)
+        scaling.values.set(*scales.value_units(extensions.value_map, robust=False)[:2])
+    set_input_units(model, scales)
     _start_emission(model)
     set_state_units(model, model.drift)
 
@@ -184,13 +184,13 @@ def _place_inducing_points(model: GPSDE) -> None:
         points.copy_((shift + scale * (points - centre) / width).where(far, points))
 
 
-def _square_changes(model: GPSDE, survey: Survey) -> Tensor:
+def _square_changes(model: GPSDE, scales: DataScales) -> Tensor:
     """Each standardised channel's mean square change from one of its values to the next (``P``)."""
-    values = model.system().reader.standardize(survey.values)[0]
+    values = model.system().reader.standardize(scales.values)[0]
     squares = []
     for column in values.unbind(-1):
         seen = ~column.isnan()
-        squares.append(column[seen].diff()[survey.record[seen].diff() == 0].square().mean())
+        squares.append(column[seen].diff()[scales.record[seen].diff() == 0].square().mean())
     changes = torch.stack(squares)
     return changes.where(changes > 0, 1.0)
 

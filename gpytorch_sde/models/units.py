@@ -62,7 +62,7 @@ def find_copies(values: Tensor, record: Tensor) -> Tensor | None:
     return copies if 0 < len(sources) < count else None
 
 
-class Survey:
+class DataScales:
     """What a set of records says about units.
 
     :ivar time_unit: The typical gap between observations.
@@ -118,11 +118,11 @@ def adds_noise(likelihood: Likelihood | None, values: Tensor) -> bool:
     return is_location_family(likelihood, rows[:: 1 + len(rows) // 8])
 
 
-def set_input_units(model: GPSDE, survey: Survey) -> None:
+def set_input_units(model: GPSDE, scales: DataScales) -> None:
     """Set the units of time and of the controls."""
-    model.scaling.time.set(0.0, survey.time_unit)
+    model.scaling.time.set(0.0, scales.time_unit)
     if model.control_dim:
-        model.scaling.controls.set(*survey.control_units)
+        model.scaling.controls.set(*scales.control_units)
 
 
 def pin_states(model: GPSDE, in_data_units: bool) -> None:

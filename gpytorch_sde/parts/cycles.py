@@ -154,7 +154,7 @@ class Cycles(Part):
 
     @classmethod
     def complexity(cls, chosen: Choices) -> int:
-        return chosen["harmonics"] - 1
+        return int(chosen["harmonics"] > 1)
 
     @classmethod
     def describe(cls, chosen: Choices) -> str | None:

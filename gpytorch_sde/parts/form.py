@@ -8,6 +8,8 @@ from typing import Any, NamedTuple
 from ..data.dataframes import require_pandas
 from .listing import PARTS
 
+CHOICE_PRICE = 3.0  # nats, or odds of twenty to one: strong evidence, on the scale of Kass and Raftery (1995)
+
 
 class Component(NamedTuple):
     """States of a given kind, one set for each channel, which add to that channel.
@@ -79,6 +81,18 @@ class Form:
     def state_dim(self, channels: int) -> int:
         """The number of states, for this many channels."""
         return self.free + channels * sum(component.size for component in self.components)
+
+    @property
+    def log_prior(self) -> float:
+        """The log prior probability of the form, up to a constant.
+
+        The best of many forms owes some of its lead to chance, and a part that chance put in does harm far ahead. So
+        each choice must bring strong evidence: each state, part and control, and a GP's amplitude and lengthscale.
+        The harmonics of a season are one choice.
+        """
+        states = self.free + sum(min(component.size, 2) for component in self.components)
+        parts = sum(kind.complexity(self.choices) for kind in PARTS)
+        return -CHOICE_PRICE * (states + parts + 2 * self.gp + self.correlated - len(self.idle_controls))
 
     @property
     def predictor(self) -> bool:

@@ -73,7 +73,7 @@ def with_plausible_past(system: System, series: TimeSeries, chain: Smoothed, cou
     return Smoothed(mean, covariance, gain)
 
 
-class _Habitat:
+class _StationaryDensity:
     """Where a process is found that has run for a while: kernels on its paths, and a little of the usual range.
 
     :param states: ``S x N``.
@@ -133,7 +133,9 @@ def backward_paths(
     count, inputs = states.size(-1), system.reader.inputs([Known(series.axis, series.start, series.origin, None, None)])
     leads = ((series.start - times) / inputs.unit).flip(0)
     radian = 1 / max(float(stacks.spectral_radius(system.drift.typical_jacobian)), 1e-300)
-    habitat = _Habitat(system, _settled(system, inputs, _SETTLING * min(radian, 100 * float(leads[-1])), generator))
+    density = _StationaryDensity(
+        system, _settled(system, inputs, _SETTLING * min(radian, 100 * float(leads[-1])), generator)
+    )
     zero = torch.zeros_like(leads, dtype=torch.long)
     longest = max(_RADIANS * radian, float(leads[-1]) / _MOST_WEIGHTINGS)
     steps = Steps.through(inputs, leads.new_zeros(1), leads, zero, longest=longest)
@@ -152,21 +154,21 @@ def backward_paths(
     nudges = _DIFFERENCE * torch.nn.functional.pad(root, (0, 1))[..., None]
 
     history, moments = [states], [(states.mean(-1), states.cov(correction=0).view(len(states), -1))]
-    log_density = habitat.log_density(states)
+    log_density = density.log_density(states)
     for step in range(1, len(steps)):
         before = history[-1]
         moved = integrator.advance(before[:, None], zero[:1] + step)[:, 0]
         drift = drift_at((before + moved)[:, None].nan_to_num() / 2 + nudges, clock[:, step, None, None])
         divergence = (stacks.diagonal(drift[:, :-1] - drift[:, -1:]) / (_DIFFERENCE * root.diagonal()[:, None])).sum(0)
-        arrived = habitat.log_density(moved.nan_to_num()).where(moved.isfinite().all(0), -math.inf)
+        arrived = density.log_density(moved.nan_to_num()).where(moved.isfinite().all(0), -math.inf)
         weights = (arrived - log_density - divergence * steps.width[step]).nan_to_num(-math.inf).softmax(0)
         if weights.square().sum() < max(0.1, 2 / count):
             levels = (torch.arange(count).to(moved) + 0.5) / count
             chosen = torch.searchsorted(weights.cumsum(0), levels).clamp_max(count - 1)
             history, log_density = [past[:, chosen] for past in (*history, moved)], arrived[chosen]
         else:  # So few paths remain plausible that the record says nothing of this time.
-            history.append(habitat.draw(count, generator))
-            log_density = habitat.log_density(history[-1])
+            history.append(density.draw(count, generator))
+            log_density = density.log_density(history[-1])
         moments.append((history[-1].mean(-1), history[-1].cov(correction=0).view(len(states), -1)))
     place = steps.place.flip(0)
     mean, covariance = (torch.stack(parts, -1)[..., place] for parts in zip(*moments, strict=True))

@@ -12,24 +12,26 @@ from ..models.gpsde import GPSDE
 from ..models.units import adds_noise, pin_states
 from ..numerics.failures import may_fail
 from ..parts.form import Candidate, Candidates
-from .affine_fits import AffineFitter
+from .adoption import carried_over
 from .build import Builder
 from .calibration import confine_response, set_response
-from .choice import Contest
 from .completion import with_gps
 from .diagnosis import Complaint, diagnose
-from .forms import FormSearch
-from .gp_fits import carried_over, without_gp
-from .options import Given
-from .problem import Fit, Problem, subsets
+from .linear.fitter import AffineFitter
+from .linear.runs import exact_chunks, is_exact, run_exact
+from .optimise import LOOSE, TIGHT
+from .options import FitArguments
+from .problem import Fit, Problem, subsets, written_out
 from .progress import Progress
-from .runs import LOOSE, TIGHT, is_exact, trained_on, written_out
-from .variational import Bound
+from .selection import Selection
+from .variational.bound import Bound
+from .variational.gp import without_gp
+from .variational.runs import affine_paths, inferred_paths, run_bound
 
 _STEPS = 60
 
 
-class Course:
+class FitProcedure:
     """One call of ``fit_gpsde``.
 
     :ivar complaints: What the user should be warned of, once it has run.
@@ -40,21 +42,21 @@ class Course:
         self.problems = [Problem(part, progress, iterations or _STEPS) for part in subsets(records)]
         self.complaints: list[Complaint] = []
 
-    def fit(self, given: Given, generator: torch.Generator) -> GPSDE:
+    def fit(self, given: FitArguments, generator: torch.Generator) -> GPSDE:
         """Build a model and fit it."""
         first, whole = self.problems[0], self.problems[-1]
         fitter = AffineFitter(Builder(self.records, given).check(), first, generator)
         try:
-            contest = Contest(fitter, FormSearch(fitter).run())
-            fit = winner = contest.winner()
-            self.complaints = diagnose(fitter, contest.leader, contest.affine[0])
+            selection = Selection(fitter)
+            fit = selection.winner
+            self.complaints = diagnose(fitter, selection.leader, selection.affine[0])
             for problem in self.problems[1:]:
                 fit = _continued(problem, fit.open(), fit.history, fit.occam, LOOSE)
-            model = finished(whole, contest.widened(fit, winner))
+            model = finished(whole, selection.widened(fit))
         except KeyboardInterrupt:
             return self._salvaged(fitter)
         pin_states(model, in_data_units=True)
-        model.candidates = contest.candidates(winner, fit.form)
+        model.candidates = selection.candidates(fit.form)
         return model
 
     def resume(self, model: GPSDE) -> GPSDE:
@@ -82,7 +84,7 @@ class Course:
         if fit is None:
             raise KeyboardInterrupt
         model = fit.open()
-        if not problem.share.shared and problem.latest is not None:  # Other ranks may have stopped elsewhere.
+        if not problem.shard.shared and problem.latest is not None:  # Other ranks may have stopped elsewhere.
             with may_fail("calibrating an interrupted fit"):
                 finished(problem, fit)
         model.history, model.stop_reason = written_out(fit.history), "interrupted"
@@ -90,6 +92,17 @@ class Course:
         entry = Candidate(fit.form, model.state_dim, fit.evidence, None, True, "it was the best when the fit stopped")
         model.candidates = Candidates([entry])
         return model
+
+
+def trained_on(problem: Problem, start: Fit, stage: str, tolerance: float) -> Fit:
+    """Optimise a model that has all its parts, by whichever objective suits it, from its paths or from new ones."""
+    model = start.model
+    if is_exact(model):
+        chunks = exact_chunks(problem.batches(model))
+        fit = run_exact(problem, model, chunks, problem.iterations, TIGHT, start.history, stage)
+        return replace(fit, occam=start.occam)
+    paths = start.paths or (inferred_paths(problem, model) if start.form.gp else affine_paths(problem, model))
+    return run_bound(problem, start, paths, stage, None, tolerance, mean_only=not start.form.gp, first_step=0.1)
 
 
 def _continued(problem: Problem, model: GPSDE, history: tuple[object, ...], occam: float, tolerance: float) -> Fit:
@@ -101,7 +114,7 @@ def _continued(problem: Problem, model: GPSDE, history: tuple[object, ...], occa
     fit = problem.keep(trained_on(problem, start, problem.stage(start.form), tolerance))
     if fit.form.gp or fit.form.components or fit.form.predictor:
         return fit
-    return max([fit, *with_gps(problem, [fit], fit.evidence, True)], key=lambda fit: fit.evidence)
+    return max([fit, *with_gps(problem, [fit], fit.score, True)], key=lambda fit: fit.score)
 
 
 def finished(problem: Problem, fit: Fit) -> GPSDE:
@@ -114,9 +127,9 @@ def finished(problem: Problem, fit: Fit) -> GPSDE:
     history = written_out(fit.history)
     if not fit.form.gp:  # The filter's objective has priors of its own, so the history ends on the bound itself.
         held = list(model.parameters())
-        bound = Bound(model, problem.share, problem.log_jacobian(model), problem.count(model), held, mean_only=True)
+        bound = Bound(model, problem.shard, problem.log_jacobian(model), problem.count(model), held, mean_only=True)
         history.append(problem.progress.entry("final", bound.at(fit.paths).terms))
-    set_response(model, problem.share, fit.paths)
+    set_response(model, problem.shard, fit.paths)
     if is_exact(model):
         confine_response(problem, model)
     model.history, model.stop_reason = history, fit.reason

@@ -15,12 +15,12 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..marginals.sites import Sites
-from ..marginals.system import System
-from ..marginals.updates import MeanHessian, factorize, mean_gradient
-from ..numerics import stacks
-from ..numerics.linalg import eye_like, symmetrize
-from ..numerics.stacks import mm, mv, t
+from ...marginals.sites import Sites
+from ...marginals.system import System
+from ...marginals.updates import MeanHessian, factorize, mean_gradient
+from ...numerics import stacks
+from ...numerics.linalg import eye_like, symmetrize
+from ...numerics.stacks import mm, mv, t
 from .regression import Design
 
 

@@ -13,16 +13,16 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..drift.gp_drift import default_lengthscale
-from ..drift.inducing import cover, spread
-from ..drift.strategies import inducing_points, variational_module
-from ..marginals.gauss_markov import GaussMarkov
-from ..marginals.sites import Sites, linearize, nodes_of
-from ..models.gpsde import GPSDE
-from ..numerics.linalg import eye_like, positive_part, symmetrize
+from ...drift.gp_drift import default_lengthscale
+from ...drift.inducing import cover, spread
+from ...drift.strategies import inducing_points, variational_module
+from ...marginals.gauss_markov import GaussMarkov
+from ...marginals.sites import Sites, linearize, nodes_of
+from ...models.gpsde import GPSDE
+from ...numerics.linalg import eye_like, positive_part, symmetrize
+from ..parameters import free_weights
+from ..ranks import Shard
 from .curvature import Reduced
-from .parameters import free_weights
-from .ranks import Share
 from .regression import Design, Weights
 
 _SHORT, _MEDIUM, _LONG = 0.6, 2.0, 10.0  # in standard deviations of an input
@@ -51,12 +51,17 @@ def place_gp(model: GPSDE, points: Tensor, lengthscale: Tensor | None, variance:
     variational_module(model.drift).chol_variational_covar.copy_(eye_like(inducing.mT))
 
 
+def _extent(points: Tensor) -> Tensor:
+    """The size of the region that the points cover in each input, however long they rest in one part of it."""
+    return spread(points).maximum((points.amax(0) - points.amin(0)) / 4)
+
+
 def _score(
-    model: GPSDE, share: Share, chunks: list[tuple[GaussMarkov, Sites]], points: Tensor, lengths: tuple[float, ...]
+    model: GPSDE, shard: Shard, chunks: list[tuple[GaussMarkov, Sites]], points: Tensor, lengths: tuple[float, ...]
 ) -> Kernel:
     """The best output scales for these lengthscales. An output that gains nothing gets one that costs little."""
     unit = model.diffusion_module().diagonal()
-    place_gp(model, points, spread(points) * points.new_tensor(lengths), unit)
+    place_gp(model, points, _extent(points) * points.new_tensor(lengths), unit)
     system = model.system()
     weights = Weights(system.drift, free_weights(model))
     size, dim = weights.size, model.state_dim
@@ -66,7 +71,7 @@ def _score(
         missed = design.weights.sum() - design.features[:, :size].square().sum(1) @ design.weights
         return [Reduced(system, design, chunk[1]).hessian(), *design.regression(), missed.expand(dim)]
 
-    hessian, gram, projection, missed = share.total(statistics, chunks)
+    hessian, gram, projection, missed = shard.total(statistics, chunks)
     prior = weights.prior_precision
     own = (torch.arange(prior.size(-1), device=prior.device) < size).repeat(dim)
     # The affine weights move too, so whatever they can explain is no gain of the GP's.
@@ -102,7 +107,7 @@ def _score(
 
 
 @torch.no_grad()
-def screen_kernels(model: GPSDE, share: Share, paths: list[GaussMarkov], points: Tensor) -> float:
+def screen_kernels(model: GPSDE, shard: Shard, paths: list[GaussMarkov], points: Tensor) -> float:
     """Give the default drift the most promising kernel, and return the gain in nats that it promises.
 
     :param paths: The posterior under the model's affine mean.
@@ -114,7 +119,7 @@ def screen_kernels(model: GPSDE, share: Share, paths: list[GaussMarkov], points:
     def best_of(candidates: list[tuple[float, ...]]) -> Kernel:
         for lengths in candidates:
             if lengths not in tried:
-                tried[lengths] = _score(model, share, chunks, points, lengths)
+                tried[lengths] = _score(model, shard, chunks, points, lengths)
         return max(tried.values(), key=lambda kernel: kernel.gain)
 
     def changed(lengths: tuple[float, ...], index: int, value: float) -> tuple[float, ...]:
@@ -132,5 +137,5 @@ def screen_kernels(model: GPSDE, share: Share, paths: list[GaussMarkov], points:
             best = best_of([changed(best.lengths, index, value) for value in options])
     else:
         best = tried[(_MEDIUM,) * inputs]
-    place_gp(model, points, spread(points) * points.new_tensor(best.lengths), best.variance)
+    place_gp(model, points, _extent(points) * points.new_tensor(best.lengths), best.variance)
     return best.gain

@@ -9,14 +9,14 @@ from functools import partial
 
 import torch
 
-from ..data.tables import observed_rows
-from ..numerics.failures import may_fail
-from ..parts.base import Choices, Part
-from ..parts.form import Component, Form
-from ..parts.listing import PARTS
-from .affine_fits import AffineFitter
-from .components import WANDERING
-from .problem import Fit
+from ...data.tables import observed_rows
+from ...numerics.failures import may_fail
+from ...parts.base import Choices, Part
+from ...parts.form import Component, Form
+from ...parts.listing import PARTS
+from ..components import WANDERING
+from ..problem import Fit
+from .fitter import AffineFitter
 from .residuals import likely_lags, strongest_oscillation
 
 Proposal = tuple[Form, Callable[[], Fit]]
@@ -32,7 +32,7 @@ _WORTH_A_ROUND, _DECISIVE = 1.0, 10.0
 
 
 class FormSearch:
-    """A stepwise search by evidence over all that the user has left open.
+    """A stepwise search by the posterior score over all that the user has left open.
 
     :ivar fits: Every candidate so far, by its form.
     """
@@ -48,7 +48,7 @@ class FormSearch:
 
     @property
     def best(self) -> Fit:
-        return max(self.fits.values(), key=lambda fit: fit.evidence)
+        return max(self.fits.values(), key=lambda fit: fit.score)
 
     @property
     def _most_free_states(self) -> int:
@@ -66,10 +66,10 @@ class FormSearch:
             return
         self._tried.add(form)
         if self.fits:
-            self.fitter.goal = -math.inf if for_a_gp else self._goal(form)
+            self.fitter.goal = -math.inf if for_a_gp else self._goal(form) + self.best.form.log_prior - form.log_prior
         with may_fail(f"the form {form}"):
             fit = make()
-            if fit.form not in self.fits or fit.evidence > self.fits[fit.form].evidence:
+            if fit.form not in self.fits or fit.score > self.fits[fit.form].score:
                 self.fits[fit.form] = fit
 
     def _goal(self, form: Form) -> float:
@@ -85,14 +85,14 @@ class FormSearch:
         """Whether some form has done far worse with these choices than with the best one's."""
         kept = {name: self.best.form.choices.get(name) for name in changes}
         return any(
-            other.evidence > fit.evidence + 3 * _DECISIVE
+            other.score > fit.score + 3 * _DECISIVE
             for form, fit in self.fits.items()
             if form == form.changed(**changes) and (other := self.fits.get(form.changed(**kept))) is not None
         )
 
     def _alternatives(self, kind: type[Part], form: Form) -> list[Choices]:
         """A part's. Channels that repeat others would no longer do so in other units."""
-        if kind.changes_units and self.fitter.builder.survey.value_units(None, False)[2] is not None:
+        if kind.changes_units and self.fitter.builder.scales.value_units(None, False)[2] is not None:
             return []
         return kind.alternatives(form.choices, self.task)
 
@@ -113,13 +113,14 @@ class FormSearch:
         """Each control's likeliest lag with its gain in nats, and the lags' resolution, in the user's unit of time."""
         lagged = parent.model.extensions.lookback > 0
         grid = self.fitter.grid(self.fitter.build(replace(parent.form, delay=())) if lagged else parent.open())[1]
-        unit = self.fitter.builder.survey.time_unit
+        unit = self.fitter.builder.scales.time_unit
         return [(unit * lag, gain) for lag, gain in likely_lags(grid, parent.model.control_dim)], unit * grid.step
 
     def run(self) -> list[Fit]:
-        """All candidates, in order of evidence."""
+        """All candidates, in order of their scores."""
+        finished = None
         if not self.open_states:
-            self.fits[self.plain] = self.fitter.fresh(self.plain)
+            self.fits[self.plain] = finished = self.fitter.fresh(self.plain)
             self._tried.add(self.plain)
         # The plainest form tells which units the others had better start in.
         first, *others = self._first_forms()
@@ -142,9 +143,9 @@ class FormSearch:
             parent = self.best
             for proposal in self._neighbours(parent):
                 self._try(*proposal)
-                if self.best.evidence > parent.evidence + _DECISIVE:
+                if self.best.score > parent.score + _DECISIVE:
                     break
-            if self.best.evidence < parent.evidence + _WORTH_A_ROUND:
+            if self.best.score < parent.score + _WORTH_A_ROUND:
                 break
         in_units = {
             name: self.best.form.choices.get(name) for kind in PARTS if kind.changes_units for name in kind.arguments
@@ -153,10 +154,10 @@ class FormSearch:
             for changes in self._alternatives(kind, self.plain) if kind.shows_under_a_gp else ():
                 form = self.plain.changed(free=self.channels, **in_units, **changes)
                 self._try(form, partial(self.fitter.fresh, form), for_a_gp=True)
-        if self.fitter.goal is not None:
-            self.fitter.goal = None
+        compared, self.fitter.goal = self.fitter.goal is not None, None
+        if compared and self.best is not finished:
             self.fits[self.best.form] = self.fitter.finished(self.best)
-        return sorted(self.fits.values(), key=lambda fit: -fit.evidence)
+        return sorted(self.fits.values(), key=lambda fit: -fit.score)
 
     def _first_forms(self) -> list[Form]:
         if not self.open_states:
@@ -222,9 +223,9 @@ class FormSearch:
     def _oscillations(self, parent: Fit) -> Iterator[Proposal]:
         form, fitter = parent.form, self.fitter
         kinds = [component.kind for component in form.components]
-        gaps = fitter.builder.survey.times.diff()
+        gaps = fitter.builder.scales.times.diff()
         fastest = (
-            math.pi * min(fitter.builder.survey.time_unit / float(gaps[gaps > 0].quantile(0.25)), 2.0)
+            math.pi * min(fitter.builder.scales.time_unit / float(gaps[gaps > 0].quantile(0.25)), 2.0)
             if (gaps > 0).any()
             else 0.0
         )
@@ -234,7 +235,7 @@ class FormSearch:
             for own, fit in self.fits.items()
             if not own.free and len(own.components) == 1 and own.transform == form.transform
         ]
-        bases = [parent, *([max(plain, key=lambda fit: fit.evidence)] if plain and form.free else [])]
+        bases = [parent, *([max(plain, key=lambda fit: fit.score)] if plain and form.free else [])]
         for base in bases if "season" not in kinds else []:
             found = strongest_oscillation(fitter.residuals(base), fitter.span, fastest)
             if found is None or found.gain < 2:

@@ -8,12 +8,12 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..data.batch import Batch, Rows
-from ..marginals.gauss_markov import GaussMarkov
-from ..marginals.search import output_moments
-from ..marginals.system import System
-from ..numerics import stacks
-from ..numerics.kalman import Chain, Kalman
+from ...data.batch import Batch, Rows
+from ...marginals.gauss_markov import GaussMarkov
+from ...marginals.search import output_moments
+from ...marginals.system import System
+from ...numerics import stacks
+from ...numerics.kalman import Chain, Kalman
 from .subspace import Grid, ridge, with_constant
 
 _MOST_HARMONICS = 6

@@ -11,11 +11,11 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ..drift.basis import DriftBasis
-from ..drift.features import Evaluation, OpaqueFeatures
-from ..marginals.gauss_markov import GaussMarkov
-from ..marginals.system import System
-from ..numerics.linalg import eye_like
+from ...drift.basis import DriftBasis
+from ...drift.features import Evaluation, OpaqueFeatures
+from ...marginals.gauss_markov import GaussMarkov
+from ...marginals.system import System
+from ...numerics.linalg import eye_like
 
 _PINNED = 1e16  # the precision of a weight that is to stay where it is
 

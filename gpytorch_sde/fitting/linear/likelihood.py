@@ -15,17 +15,17 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ..data.batch import Batch, Rows
-from ..likelihoods.gaussian import MaskedNoise
-from ..marginals.exact import Dynamics, Grid
-from ..models.gpsde import GPSDE
-from ..numerics import stacks
-from ..numerics.kalman import Chain, Changes, Kalman
-from ..numerics.linalg import gaussian_kl
-from ..parts.censoring import StandIns, stand_ins
-from .optimise import Objective, Quadratic
-from .parameters import Coordinates, Values
-from .ranks import Share
+from ...data.batch import Batch, Rows
+from ...likelihoods.gaussian import MaskedNoise
+from ...marginals.exact import Dynamics, Grid
+from ...models.gpsde import GPSDE
+from ...numerics import stacks
+from ...numerics.kalman import Chain, Changes, Kalman
+from ...numerics.linalg import gaussian_kl
+from ...parts.censoring import StandIns, stand_ins
+from ..optimise import Objective, Quadratic
+from ..parameters import Coordinates, Values
+from ..ranks import Shard
 
 _DIFFERENCE = 1e-7
 _SWEEPS, _SETTLED = 30, 1e-3  # of expectation propagation; the last in nats
@@ -80,15 +80,15 @@ class AffineLikelihood(Objective[AffinePoint]):
 
     damping = 0.03
 
-    def __init__(self, model: GPSDE, coordinates: Coordinates, share: Share, chunks: Sequence[Chunk]) -> None:
-        self.coordinates, self.share, self.chunks = coordinates, share, chunks
+    def __init__(self, model: GPSDE, coordinates: Coordinates, shard: Shard, chunks: Sequence[Chunk]) -> None:
+        self.coordinates, self.shard, self.chunks = coordinates, shard, chunks
         system = model.system()
         self.reader, self.usual = system.reader, system.usual_range()
         self.dim, self.effects = model.state_dim, model.extensions.constants
         self.inputs, self.floor = system.drift.wiring.inputs, float(model.diffusion_module.floor)
         self.information: Tensor | None = None
         own = sum(chunk.rows.censored is not None for chunk in chunks)
-        self.censored = bool(share.reduce([system.diffusion.new_tensor(own)])[0])
+        self.censored = bool(shard.reduce([system.diffusion.new_tensor(own)])[0])
         self.steps_between_adaptations = 2 if self.censored else self.steps_between_adaptations
 
     def matrices(self, values: Values) -> Matrices:
@@ -205,7 +205,7 @@ class AffineLikelihood(Objective[AffinePoint]):
             filters.append(own := self._filter(chunk, matrices, values["exponents"][0]))
             return [own.kalman.log_densities.sum() - own.whiten.log_normalizer.sum() + own.log_jacobian]
 
-        return self.share.total(log_likelihood, self.chunks)[0], filters
+        return self.shard.total(log_likelihood, self.chunks)[0], filters
 
     @torch.no_grad()
     def at(self, position: Tensor) -> AffinePoint:
@@ -258,7 +258,7 @@ class AffineLikelihood(Objective[AffinePoint]):
         positions = point.position + pad(steps.diag(), (0, 0, 1, 0))
         values = self.coordinates.values(positions)
         matrices = self.matrices(values)
-        score, self.information = self.share.total(
+        score, self.information = self.shard.total(
             lambda pair: self._score(*pair, matrices, values, steps), zip(self.chunks, point.filters, strict=True)
         )
         residuals, rest = self.coordinates.prior(positions, values)
@@ -288,7 +288,7 @@ class AffineLikelihood(Objective[AffinePoint]):
             )
             return [own.log_jacobian - own.whiten.log_normalizer.sum() - 0.5 * squares, divergence.sum()]
 
-        observation, initial = map(float, self.share.total(observation_and_initial, self.chunks))
+        observation, initial = map(float, self.shard.total(observation_and_initial, self.chunks))
         return {
             "bound": point.value,
             "observation": observation,

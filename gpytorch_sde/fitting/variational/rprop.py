@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..numerics.constraints import shift_parameter
+from ...numerics.constraints import shift_parameter
 
 _GROW, _GROW_FAST, _SHRINK = 1.3, 2.0, 0.5
 _LONGEST_LOG_STEP = 0.7

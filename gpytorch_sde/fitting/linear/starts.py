@@ -10,19 +10,20 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from ..data.batch import Batch, Rows
-from ..likelihoods.observations import ObservationModel
-from ..marginals.inference import ORDER, constant, settle
-from ..marginals.knots import Knots
-from ..models.gpsde import GPSDE
-from ..numerics.linalg import eye_like
-from ..parts.form import Form
-from .components import blocks, first_guess
-from .parameters import (
+from ...data.batch import Batch, Rows
+from ...likelihoods.observations import ObservationModel
+from ...marginals.inference import ORDER, constant, settle
+from ...marginals.knots import Knots
+from ...models.gpsde import GPSDE
+from ...numerics.linalg import eye_like
+from ...parts.form import Form
+from ..components import blocks, first_guess
+from ..parameters import (
     Values,
     copied_channels,
     emission_is_redundant,
     read_values,
+    states_are_hidden,
     structure_of,
     write_emission,
     write_values,
@@ -32,6 +33,7 @@ from .subspace import Grid, linear_dynamics, ridge, subspace_states, with_consta
 _HORIZONS = (10, 5, 20)  # grid steps of past and future for the subspace estimate
 _RANDOM_STARTS = 3
 _RANDOM_STARTS_NONLINEAR = 24
+_CLOSE_ROWS = 0.1  # typical gaps
 _IDLE_DIFFUSION = 1e-3
 
 
@@ -150,6 +152,24 @@ def _wander(model: GPSDE, grid: Grid) -> None:
     set_noise(model, 0.1 * roughness(grid))
 
 
+def _regression(model: GPSDE, batch: Batch, grid: Grid) -> None:
+    """Regress the velocities between rows on the values, which shows rates that an even grid is too coarse for."""
+    _wander(model, grid)
+    values, times = batch.values[batch.observed].double(), batch.rows.times[batch.observed]
+    pairs = (batch.rows.record[batch.observed].diff() == 0) & (times.diff() > 0) & ~values.diff(dim=0).isnan().any(-1)
+    middles, velocities = (values[1:] + values[:-1])[pairs] / 2, (values.diff(dim=0) / times.diff()[:, None])[pairs]
+    coefficients = ridge(with_constant(middles), velocities).mT
+    weights, free = model.drift.mean_module.weights, structure_of(model).weights.group >= 0
+    found = torch.cat([coefficients[:, :-1], weights[:, model.state_dim : -1], coefficients[:, -1:]], -1)
+    weights.copy_(found.where(free, weights))
+
+
+def has_uneven_rows(batch: Batch) -> bool:
+    """Whether a good part of the rows lie so close together that the even grid passes over them."""
+    gaps = batch.rows.times[batch.observed].diff()
+    return bool((gaps > 0).any() and gaps[gaps > 0].quantile(0.25) < _CLOSE_ROWS)
+
+
 def _random(model: GPSDE, batch: Batch, grid: Grid, generator: torch.Generator) -> None:
     """A stable system with modes near the data's own pace, whose states have unit variance under the controls."""
     dim, weights = model.state_dim, model.drift.mean_module.weights
@@ -171,17 +191,6 @@ def _random(model: GPSDE, batch: Batch, grid: Grid, generator: torch.Generator) 
         weights[:, dim : dim + model.control_dim] /= states.square().mean().sqrt().clamp_min(1e-3)
 
 
-def states_are_hidden(model: GPSDE) -> bool:
-    """Whether one observation leaves some direction of the state open."""
-    observations = model.system().observations
-    if type(model.emission) is torch.nn.Identity or not observations.linear:
-        return model.state_dim > model.obs_dim
-    return (
-        int(torch.linalg.matrix_rank(observations.affine()[0][:, : model.state_dim].detach(), rtol=1e-6))
-        < model.state_dim
-    )
-
-
 def free_starts(model: GPSDE, batch: Batch, grid: Grid, generator: torch.Generator) -> Iterator[Callable[[], None]]:
     """The starts that suit a model whose states are all free, the most promising first."""
     linear = model.system().observations.linear
@@ -190,6 +199,8 @@ def free_starts(model: GPSDE, batch: Batch, grid: Grid, generator: torch.Generat
         yield partial(_own_levels, model, grid, generator)
     if not states_are_hidden(model) and (model.scaling.user_emission or not learned):
         yield partial(_wander, model, grid)
+        if type(model.emission) is torch.nn.Identity and has_uneven_rows(batch):
+            yield partial(_regression, model, batch, grid)
     if (learned or linear) and (
         emission_is_redundant(model) or not (type(model.emission) is torch.nn.Identity and copied_channels(model).any())
     ):

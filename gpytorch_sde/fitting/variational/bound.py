@@ -9,22 +9,22 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..drift.features import Evaluation, has_plain_forward
-from ..marginals.bound import Nodes, dynamics_kl
-from ..marginals.gauss_markov import GaussMarkov
-from ..marginals.inference import SHORT_STEP, refine
-from ..marginals.sites import Sites, nodes_of, record_costs, sites_from
-from ..marginals.system import System
-from ..marginals.updates import advance
-from ..mlls.sde_matching_elbo import log_prior
-from ..models.gpsde import GPSDE
-from ..numerics import stacks
-from ..numerics.constraints import log_scale_rate, shift_parameter
-from ..numerics.failures import may_fail
+from ...drift.features import Evaluation, has_plain_forward
+from ...marginals.bound import Nodes, dynamics_kl
+from ...marginals.gauss_markov import GaussMarkov
+from ...marginals.inference import SHORT_STEP, refine
+from ...marginals.sites import Sites, nodes_of, record_costs, sites_from
+from ...marginals.system import System
+from ...marginals.updates import advance
+from ...mlls.sde_matching_elbo import log_prior
+from ...models.gpsde import GPSDE
+from ...numerics import stacks
+from ...numerics.constraints import log_scale_rate, shift_parameter
+from ...numerics.failures import may_fail
+from ..optimise import Objective, Quadratic
+from ..parameters import emission_is_redundant, free_weights, mean_parameters, write_emission
+from ..ranks import Shard
 from .curvature import Columns, Reduced, differences, hidden_directions, null_space
-from .optimise import Objective, Quadratic
-from .parameters import emission_is_redundant, free_weights, mean_parameters, write_emission
-from .ranks import Share
 from .regression import Design, Weights, emission_statistics, first_state_moments, regress_emission
 from .rprop import Rprop
 
@@ -33,6 +33,7 @@ MOST_COLUMNS = 40  # per group of parameters; a larger one takes gradient steps
 _MAX_PIECES = 3  # per adaptation, and on average
 _SMALLEST_LOG_DIFFUSION = -8.0
 _PATIENCE = 4
+_KEPT_KNOTS = 6000  # The features of further knots are computed anew for each use, to bound the memory.
 
 
 @dataclass(frozen=True)
@@ -41,7 +42,7 @@ class Point:
 
     :ivar values: The learned parameters.
     :ivar unexplained: For each chunk, the integral of the covariance of what the sites' linearisation leaves out.
-    :ivar design: That of the last chunk, whose features need not be computed again.
+    :ivar designs: The features of the first few chunks by the ``id`` of their paths, which need not be computed again.
     """
 
     values: list[Tensor]
@@ -51,11 +52,20 @@ class Point:
     system: System
     gradients: list[Tensor]
     terms: dict[str, float]
-    design: Design
+    designs: dict[int, Design]
 
     @property
     def value(self) -> float:
         return self.terms["bound"]
+
+
+@torch.enable_grad()
+def _differentiable_nodes(system: System, path: GaussMarkov) -> tuple[Nodes, Evaluation]:
+    """The path's nodes and the GP's prior there, with gradients in the states."""
+    nodes = nodes_of(system, path)
+    if not nodes.states.requires_grad:
+        nodes = nodes._replace(states=nodes.states.detach().requires_grad_())
+    return nodes, nodes.prior(system)
 
 
 class Bound(Objective[Point]):
@@ -74,7 +84,7 @@ class Bound(Objective[Point]):
     def __init__(
         self,
         model: GPSDE,
-        share: Share,
+        shard: Shard,
         log_jacobian: float,
         count: float,
         held: Sequence[Tensor] = (),
@@ -82,7 +92,7 @@ class Bound(Objective[Point]):
         inflation: float = 0.0,
         first_step: float = 0.3,
     ) -> None:
-        self.model, self.share, self.log_jacobian, self.count = model, share, log_jacobian, count
+        self.model, self.shard, self.log_jacobian, self.count = model, shard, log_jacobian, count
         self.mean_only, self.inflation, self.size = mean_only, inflation, 1.0
         self.learned = [parameter for parameter in model.parameters() if parameter.requires_grad]
         self.free, self._taken = free_weights(model), {id(parameter) for parameter in held}
@@ -157,27 +167,32 @@ class Bound(Objective[Point]):
             weights.size, weights.affine = 0, None
         return weights
 
-    def _solve_closed_forms(self, system: System, paths: list[GaussMarkov]) -> tuple[Design, Nodes, Evaluation]:
-        """Set what has a closed form given the paths. Returns the last chunk's features, to be used again."""
-        model, weights, kept = self.model, self._weights(system), list[Any]()
+    def _solve_closed_forms(
+        self, system: System, paths: list[GaussMarkov]
+    ) -> dict[int, tuple[Design, Nodes, Evaluation]]:
+        """Set what has a closed form given the paths.
+
+        Returns the features that were kept, by the ``id`` of each path.
+        """
+        model, weights = self.model, self._weights(system)
+        kept: dict[int, tuple[Design, Nodes, Evaluation]] = {}
 
         def statistics(path: GaussMarkov) -> list[Tensor]:
-            with torch.enable_grad():
-                nodes = nodes_of(system, path)
-                states = nodes.states if nodes.states.requires_grad else nodes.states.detach().requires_grad_()
-                prior = (nodes := nodes._replace(states=states)).prior(system)
-            kept[:] = [Design(system, weights, path, prior), nodes, prior]  # only one, to bound the memory
+            nodes, prior = _differentiable_nodes(system, path)
+            design = Design(system, weights, path, prior)
+            if sum(len(own.path.knots) for own, _, _ in kept.values()) < _KEPT_KNOTS:
+                kept[id(path)] = design, nodes, prior
             emission = emission_statistics(system, path) if self.solves_emission else []
-            return [*kept[0].regression(), first_state_moments(path), *emission]
+            return [*design.regression(), first_state_moments(path), *emission]
 
-        gram, projection, first, *emission = self.share.total(statistics, paths)
+        gram, projection, first, *emission = self.shard.total(statistics, paths)
         if self.solves_weights:
             weights.solve(gram, projection)
         if self.solves_initial:
             model.initial_module.maximize(first)
         if self.solves_emission:
             self._set_emission(*regress_emission(*emission))
-        return kept[0], kept[1], kept[2]
+        return kept
 
     def _set_emission(self, coefficients: Tensor, squares: Tensor, counts: Tensor) -> None:
         model, dim = self.model, self.model.state_dim
@@ -194,24 +209,20 @@ class Bound(Objective[Point]):
         model, sites, unexplained = self.model, [], []
         with torch.enable_grad():
             system = self.system()
-        design, last_nodes, last_prior = self._solve_closed_forms(system, paths)
+        kept = self._solve_closed_forms(system, paths)
+        designs = {key: design for key, (design, _, _) in kept.items()}
         mean, root = model.initial_module.joint()
         system = replace(system, initial_mean=mean, initial_root=root)
         if self.solves_emission or not self._features_are_current(system):
             with torch.enable_grad():
-                system, last_prior = self.system(), None  # type: ignore[assignment]
-        elif self.solves_weights and system.drift.affine is not None:
-            with torch.enable_grad():
-                last_prior.mean = system.drift.features.prior_mean(last_prior.inputs)
+                system, kept = self.system(), {}
         wanted = [*self.stepped, *self.rprop.parameters]
 
         def statistics(path: GaussMarkov) -> list[Tensor]:
             with torch.enable_grad():
-                nodes, prior = last_nodes, last_prior
-                if prior is None or path is not design.path:
-                    nodes = nodes_of(system, path)
-                    states = nodes.states if nodes.states.requires_grad else nodes.states.detach().requires_grad_()
-                    prior = (nodes := nodes._replace(states=states)).prior(system)
+                nodes, prior = kept.pop(id(path))[1:] if id(path) in kept else _differentiable_nodes(system, path)
+                if self.solves_weights and system.drift.affine is not None:
+                    prior.mean = system.drift.features.prior_mean(prior.inputs)
                 precision = torch.linalg.inv(system.diffusion)
                 precision = precision if precision.requires_grad else precision.requires_grad_()
                 dynamics, drift = dynamics_kl(system, nodes, precision, prior)
@@ -226,10 +237,10 @@ class Bound(Objective[Point]):
             unexplained.append(2 * in_precision - (explained * nodes.weights.flatten()) @ explained.mT)
             return [*(cost.sum() for cost in costs), *gradients]
 
-        observation, initial, dynamics, *gradients = self.share.total(statistics, paths)
+        observation, initial, dynamics, *gradients = self.shard.total(statistics, paths)
         with torch.enable_grad():
             inducing = system.drift.kl_divergence()
-            prior = log_prior(model) - self.share.rows * sum(term.loss() for term in model.added_loss_terms())
+            prior = log_prior(model) - self.shard.rows * sum(term.loss() for term in model.added_loss_terms())
             if wanted and (inducing - prior).requires_grad:
                 own = torch.autograd.grad(inducing - prior, wanted, materialize_grads=True)
                 gradients = [a + b for a, b in zip(gradients, own, strict=True)]
@@ -244,7 +255,7 @@ class Bound(Objective[Point]):
         if not all(part.isfinite().all() for part in [inducing + bound, *gradients]):
             raise torch.linalg.LinAlgError("The bound or its gradient is not finite.")
         values = [parameter.detach().clone() for parameter in self.learned]
-        return Point(values, paths, sites, unexplained, system, gradients, {"bound": bound, **terms}, design)
+        return Point(values, paths, sites, unexplained, system, gradients, {"bound": bound, **terms}, designs)
 
     def _features_are_current(self, system: System) -> bool:
         """Whether solving for the weights has left the graph from the parameters to the bound as it was."""
@@ -323,11 +334,7 @@ class Bound(Objective[Point]):
 
         def statistics(chunk: tuple[GaussMarkov, Sites, Tensor]) -> list[Tensor]:
             path, sites, unexplained = chunk
-            design = (
-                point.design
-                if path is point.design.path
-                else Design(system, weights, path, nodes_of(system, path).prior(system))
-            )
+            design = point.designs.get(id(path)) or Design(system, weights, path, nodes_of(system, path).prior(system))
             reduced = Reduced(system, design, sites, self._columns(system, path, sites, diffusion))
             sizes = (reduced.drift_columns.square().sum(0) @ path.knots.weights.flatten(),)
             if reduced.data_columns is not None:
@@ -341,7 +348,7 @@ class Bound(Objective[Point]):
             ]
 
         chunks = zip(point.paths, point.sites, point.unexplained, strict=True)
-        hessian, gradient, metric, sizes, moves = self.share.total(statistics, chunks)
+        hessian, gradient, metric, sizes, moves = self.shard.total(statistics, chunks)
         prior, empty = weights.prior_precision.flatten(), [gradient[:0]]
         gradient[len(prior) :] += torch.cat(empty + [g.flatten() for g in point.gradients[: len(self.stepped)]])
         rates = torch.cat([torch.ones_like(prior), self._rates()])
@@ -377,7 +384,7 @@ class Bound(Objective[Point]):
             )
             return advance(system, path, size, (point.system, sites), passes, once=size < SHORT_STEP)
 
-        paths = self.share.together(lambda: list(map(follow, point.paths, point.sites)))
+        paths = self.shard.together(lambda: list(map(follow, point.paths, point.sites)))
         if attempt == 0:
             self.rprop.step()
         return self.at(paths)
@@ -386,10 +393,12 @@ class Bound(Objective[Point]):
         """With knots that suit the present dynamics."""
         with may_fail("adapting the knots"), torch.no_grad():
             system = self.system()
-            paths = self.share.together(
-                lambda: [refine(system, path, most=_MAX_PIECES, budget=_MAX_PIECES) for path in point.paths]
+            paths = self.shard.together(
+                lambda: [
+                    refine(system, path, most=_MAX_PIECES, budget=_MAX_PIECES, tolerated=1.5) for path in point.paths
+                ]
             )
             changed = sum(new is not old for new, old in zip(paths, point.paths, strict=True))
-            return self.at(paths) if self.share.reduce([system.diffusion.new_tensor(changed)])[0] else point
+            return self.at(paths) if self.shard.reduce([system.diffusion.new_tensor(changed)])[0] else point
         self.restore(point)
         return point

@@ -9,33 +9,25 @@ from itertools import islice
 
 import torch
 
-from ..data.batch import Batch
-from ..likelihoods.gaussian import is_gaussian
-from ..likelihoods.observations import ObservationModel
-from ..marginals.exact import ExactPosterior
-from ..marginals.inference import ORDER
-from ..marginals.knots import Knots
-from ..models.gpsde import GPSDE
-from ..numerics.failures import FAILURES, logger, may_fail
-from ..parts.form import Form
-from ..parts.listing import PARTS
-from .affine import Chunk
-from .build import Builder
-from .problem import Fit, Problem, snapshot
+from ...data.batch import Batch
+from ...likelihoods.gaussian import is_gaussian
+from ...likelihoods.observations import ObservationModel
+from ...marginals.exact import ExactPosterior
+from ...marginals.inference import ORDER
+from ...marginals.knots import Knots
+from ...models.gpsde import GPSDE
+from ...numerics.failures import FAILURES, logger, may_fail
+from ...parts.form import Form
+from ...parts.listing import PARTS
+from ..build import Builder
+from ..optimise import FAIR, LOOSE, TIGHT
+from ..parameters import states_are_hidden
+from ..problem import Fit, Problem, snapshot
+from ..variational.runs import affine_paths, run_bound, schwarz_penalty
+from .likelihood import Chunk
 from .residuals import Residuals
-from .runs import (
-    FAIR,
-    LOOSE,
-    TIGHT,
-    affine_paths,
-    exact_chunks,
-    gaussian_rows,
-    has_exact_likelihood,
-    run_bound,
-    run_exact,
-    schwarz_penalty,
-)
-from .starts import free_starts, roughness, start_from, states_are_hidden
+from .runs import exact_chunks, gaussian_rows, has_exact_likelihood, run_exact
+from .starts import free_starts, has_uneven_rows, roughness, start_from
 from .subspace import Grid, resample, unexplained_variance
 
 _RACING_STEPS, _STEPS = 15, 40
@@ -52,7 +44,7 @@ class AffineFitter:
 
     def __init__(self, builder: Builder, problem: Problem, generator: torch.Generator) -> None:
         self.builder, self.problem, self.generator = builder, problem, generator
-        self.span = problem.span / builder.survey.time_unit
+        self.span = problem.span / builder.scales.time_unit
         given = builder.given
         own_parts = any(
             part is not None for part in (given.drift, given.likelihood, given.diffusion, given.linear_mean)
@@ -113,8 +105,8 @@ class AffineFitter:
     def run(
         self,
         model: GPSDE,
-        iterations: int,
-        tolerance: float,
+        iterations: int = _STEPS,
+        tolerance: float = TIGHT,
         history: tuple[object, ...] = (),
         goal: float | None = None,
     ) -> Fit:
@@ -148,7 +140,10 @@ class AffineFitter:
     def from_starts(self, form: Form) -> Iterator[Fit]:
         """Fits of a form with free states alone, the best first. It tries starts until two agree, and more if asked."""
         model, found, failure = self.build(form), [], None
-        fresh, least = snapshot(model), 2 if states_are_hidden(model) or model.extensions.constants else 1
+        fresh, least = (
+            snapshot(model),
+            2 if states_are_hidden(model) or model.extensions.constants or has_uneven_rows(self.grid(model)[0]) else 1,
+        )
         least = least if model.system().observations.linear else _STARTS_FOR_A_NONLINEAR_EMISSION
         starts = free_starts(model, *self.grid(model), self.generator)
         for start in starts if self.goal is None else islice(starts, least):

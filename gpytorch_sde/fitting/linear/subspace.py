@@ -7,12 +7,12 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..data.batch import Batch, typical_gap
-from ..data.controls import ControlPath
-from ..data.steps import Steps
-from ..data.tables import observed_rows
-from ..data.timeline import Timeline
-from ..numerics.linalg import eye_like, ragged_range
+from ...data.batch import Batch, typical_gap
+from ...data.controls import ControlPath
+from ...data.steps import Steps
+from ...data.tables import observed_rows
+from ...data.timeline import Timeline
+from ...numerics.linalg import eye_like, ragged_range
 
 _LONG_GAP = 20  # grid steps; the grid skips the rest of a longer gap between rows
 _MAX_COMPONENTS = 12

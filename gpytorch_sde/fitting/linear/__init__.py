@@ -1,0 +1,1 @@
+"""Affine models: their exact likelihood, their starts, and the search among their forms."""
