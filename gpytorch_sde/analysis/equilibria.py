@@ -157,10 +157,10 @@ def fixed_points(
         def on_unit_box(drift: Callable[[Tensor, Tensor], Tensor]) -> Field:
             def field(x: Tensor) -> Tensor:  # The first dimension of x, if it has three, is that of the draws.
                 states = to_user(x.nan_to_num().clamp(-3, 4))
-                standard, inputs = (
-                    part[..., 0].movedim(1, -1) for part in standard_arguments(system, states, conditions)
-                )
-                value = drift_to_user(system, states, drift(standard.contiguous(), inputs).movedim(-1, 1)[..., None])
+                arguments = standard_arguments(system, states, conditions)
+                standard, inputs = (part[..., 0].movedim(1, -1) for part in arguments)
+                value = drift(standard.contiguous(), inputs).movedim(-1, 1)[..., None]
+                value = drift_to_user(system, states, value, arguments)
                 return value[..., own] / (drift_unit(system, states)[..., own] * width * reader.scaling.time_unit)
 
             return field

@@ -15,7 +15,14 @@ from ..drift.samples import DriftSamples
 from ..marginals.system import System
 from ..models.gpsde import GPSDE
 from ..numerics.draws import seeded_generator
-from ..prediction.field import Conditions, diffusion_at, drift_to_user, read_states, standard_arguments
+from ..prediction.field import (
+    Conditions,
+    diffusion_at,
+    drift_to_user,
+    read_states,
+    standard_arguments,
+    stratonovich_shift,
+)
 from ..prediction.predictor import frozen_copy
 from .arguments import check_model, check_one_setting
 
@@ -52,7 +59,8 @@ class DriftFunction:
         """
         points = read_states(self._system, states)
         arguments = standard_arguments(self._system, points, Conditions(controls, time, elapsed, effects))
-        drift = drift_to_user(self._system, points, self._standardised(*arguments), self._ito)
+        drift = self._standardised(*arguments) - (0.0 if self._ito else stratonovich_shift(self._system, *arguments))
+        drift = drift_to_user(self._system, points, drift, arguments if self._ito else None)
         return drift.to(states) if isinstance(states, Tensor) and states.is_floating_point() else drift
 
 
@@ -115,7 +123,8 @@ class TorchSDE(torch.nn.Module):
         self.drift, self.diffusion, self.controls, self.sde_type = _Equation(*arguments, **named)
         self._system = system
         self.origin: float | None = None
-        self.noise_type = "additive" if system is None or system.reader.state_transform is None else "general"
+        constant = system is None or (system.reader.state_transform is None and system.variation is None)
+        self.noise_type = "additive" if constant else "general"
 
     def f(self, t: Tensor, y: Tensor) -> Tensor:
         """The drift (``B x D``) at the ``D`` states of ``B`` paths."""
@@ -146,7 +155,9 @@ class TorchSDE(torch.nn.Module):
         """The diffusion (``B x D x D``)."""
         if self._system is None or self.noise_type == "additive":
             return self.diffusion.to(y).expand(len(y), -1, -1)
-        return diffusion_at(self._system, y.double()).to(y)
+        return diffusion_at(
+            self._system, y.double(), self.controls(t) if callable(self.controls) else self.controls
+        ).to(y)
 
 
 def as_torchsde(

@@ -273,6 +273,8 @@ class DriftBasis:
 
     def mean_and_trace(self, prior: Evaluation, precision: Tensor) -> tuple[Tensor, Tensor]:
         """The posterior mean (``D + K x n``), and the trace of ``precision`` times the covariance (``n``)."""
+        if precision.dim() == 3:
+            return self._mean_and_local_trace(prior, precision)
         mix, groups = self.mix, len(prior.cross)
         cost = (mix @ precision * mix).sum(-1)
         mean = self.output_mix.mT @ prior.mean
@@ -285,6 +287,20 @@ class DriftBasis:
         shrink, weights = shrink.unflatten(0, (groups, -1)).sum(1), self.weights.unflatten(0, (groups, -1))
         latents, change = linear_and_quadratic(prior.cross, prior.whiten, weights, shrink, prior.features)
         return torch.addmm(mean, mix.mT, latents.flatten(0, 1)), change.sum(0) + trace
+
+    def _mean_and_local_trace(self, prior: Evaluation, precision: Tensor) -> tuple[Tensor, Tensor]:
+        """The same for a stack of precisions, which the inputs take in turn. Latents can then share no product."""
+        mix, count, mean, variance = self.mix, precision.size(-1), self.output_mix.mT @ prior.mean, prior.variance
+        if self.distribution is not None:
+            cross, whiten, features = (
+                own.expand(len(mix), -1, -1) for own in (prior.cross, prior.whiten, prior.features)
+            )
+            shrink = self.weight_root @ self.weight_root.mT - eye_like(self.weights)
+            latents, change = linear_and_quadratic(cross, whiten, self.weights[:, None], shrink, features)
+            mean, variance = torch.addmm(mean, mix.mT, latents[:, 0]), variance + change
+        cost = torch.einsum("li,ijn,lj->ln", mix, precision, mix)[:, None]
+        trace = (cost * variance.expand(len(mix), mean.size(-1)).unflatten(1, (-1, count))).sum(0)
+        return mean, (trace + precision.diagonal()[:, : self.state_dim] @ self.nugget).flatten()
 
     def linear_map(self) -> Tensor:
         """The affine mean as one matrix on ``[system's states, inputs, 1]`` (``D + K x (D + K + V + 1)``)."""

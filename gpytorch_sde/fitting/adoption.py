@@ -77,7 +77,7 @@ def anneal(problem: Problem, fit: Fit, inflation: float, **options: Any) -> Fit:
     Until the drift is known, a small diffusion ties the states to it, and they cannot follow the data.
     """
     model = fit.model
-    smallest = float(torch.linalg.eigvalsh(model.diffusion_module().detach())[0])
+    smallest = float(torch.linalg.eigvalsh(model.system().diffusion.detach()[: model.state_dim, : model.state_dim])[0])
     assert fit.paths is not None
     while (inflation := inflation / _ANNEALING_FACTOR) > smallest:
         paths = rebuilt(problem, model, fit.paths, inflation)  # type: ignore[arg-type]

@@ -28,7 +28,7 @@ from ..models.gpsde import GPSDE
 from ..models.units import NOISE_FLOOR, DataScales, adds_noise, pin_states, set_input_units, set_state_units
 from ..numerics.memory import require_memory
 from ..parts.base import Sizes
-from ..parts.diffusion import Diffusion, as_diffusion
+from ..parts.diffusion import Diffusion, as_diffusion, read_diffusion
 from ..parts.extensions import count_inputs
 from ..parts.form import Form
 from ..parts.gains import linear_emission
@@ -69,7 +69,7 @@ class Builder:
     def __init__(self, records: Sequence[TimeSeries], given: FitArguments) -> None:
         self.records, self.given, self.scales = records, given, DataScales(records)
         self.like, self.channels = self.scales.values, records[0].obs_dim
-        for module in (given.drift, given.likelihood, given.emission):
+        for module in (given.drift, given.likelihood, given.emission, given.diffusion):
             if isinstance(module, torch.nn.Module):
                 module.to(self.like)
         self.task = given.task(records)
@@ -167,6 +167,11 @@ class Builder:
             pin_states(model, self.in_data_units)
 
     def given_diffusion(self, model: GPSDE) -> Diffusion:
+        """Return the module of the diffusion that the user gave, in the model's units."""
+        if isinstance(self.given.diffusion, torch.nn.Module):
+            module = read_diffusion(self.given.diffusion, model.state_dim, model.control_dim, False).to(self.like)
+            self.sharing(model, diffusion_module=module).system()  # which checks the shape of what it returns
+            return module
         root, unit = as_diffusion(self.given.diffusion, model.state_dim).to(self.like), model.scaling.diffusion_unit
         return Diffusion(root / (unit if root.dim() == 2 else unit[:, 0]), model.state_dim, learn=False)
 

@@ -65,10 +65,7 @@ def _total_root(model: GPSDE, system: System, weights: Weights, shard: Shard, pa
     def statistics(path: GaussMarkov) -> list[Tensor]:
         design = Design(system, weights, path, nodes_of(system, path).prior(system))
         reduced = Reduced(system, design, linearize(system, path))
-        return [
-            reduced.hessian() + design.gram(design.slope_products, system.precision) * bool(weights.size),
-            basis_changes(reduced),
-        ]
+        return [reduced.hessian() + design.slope_gram * bool(weights.size), basis_changes(reduced)]
 
     hessian, moves = shard.total(statistics, paths)
     hessian, (latents, width) = positive_part(symmetrize(hessian)), weights.prior_precision.shape

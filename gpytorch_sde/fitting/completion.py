@@ -55,9 +55,10 @@ def completed(fitter: AffineFitter, affine: list[Fit]) -> list[Fit]:
             plainest = [fit for fit in affine if fit.model.state_dim <= builder.channels][:_PLAINEST]
             adopted = {fit: _adopted(builder, problem, fit) for fit in dict.fromkeys([affine[0], *parents, *plainest])}
             found, parents = list(adopted.values()), [adopted[fit] for fit in parents]
-        found += with_gps(problem, parents, max(fit.score for fit in found or affine), given.diffusion is None)
+        to_beat = -math.inf if given.gp else max(fit.score for fit in found or affine)
+        found += with_gps(problem, parents, to_beat, given.diffusion is None)
     if given.diffusion is not None:
-        best = max(found, key=lambda fit: fit.score)
+        best = max(found, key=lambda fit: (fit.form.gp or not given.gp, fit.score))
         found.append(
             with_given_diffusion(
                 builder, problem, best if best.form.gp else without_gp(problem, best), mean_only=not best.form.gp
@@ -84,7 +85,7 @@ def _adopted(builder: Builder, problem: Problem, stand_in: Fit) -> Fit:
 def with_gps(problem: Problem, parents: list[Fit], to_beat: float, to_the_end: bool) -> list[Fit]:
     """Screen a GP on each parent, and train those that might beat the best score, the most promising first."""
     starts, found = [], []
-    for parent in parents:
+    for parent in (fit for fit in parents if not fit.form.gp_ruled_out):
         with may_fail(f"screening a GP for {parent.form}"):
             starts.append((*screened(problem, parent), parent))
     for start, gain, parent in sorted(starts, key=lambda entry: -entry[2].score - entry[1]):

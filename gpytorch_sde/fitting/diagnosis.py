@@ -12,6 +12,7 @@ from ..data.reader import DataWarning, describe_value
 from ..data.series import TimeSeries
 from ..marginals.inference import ORDER
 from ..marginals.knots import Knots
+from ..marginals.prediction_pass import anchored
 from ..marginals.search import first_path
 from ..models.units import spikes
 from ..numerics.failures import may_fail
@@ -21,6 +22,7 @@ from .linear.residuals import Residuals, likely_lags, linearized_residuals
 from .linear.runs import is_exact
 from .linear.subspace import ridge, with_constant
 from .problem import Fit
+from .unmodelled import unmodelled
 
 _LAGS = 8
 _FEWEST_ERRORS = 40
@@ -42,7 +44,7 @@ class Complaint(NamedTuple):
 
 
 @torch.no_grad()
-def _residuals(fitter: AffineFitter, fit: Fit) -> Residuals | None:
+def one_step_errors(fitter: AffineFitter, fit: Fit) -> Residuals | None:
     """The one-step errors of a model that has Gaussian noise and a linear emission. They are the same on all ranks."""
     model = fit.open()
     system = model.system()
@@ -50,15 +52,17 @@ def _residuals(fitter: AffineFitter, fit: Fit) -> Residuals | None:
         with may_fail("the residuals of a candidate"):
             if is_exact(model):
                 return fitter.residuals(fit)
-            if fit.paths and not fitter.problem.shard.shared:
+            if fit.paths and len(fit.paths) == 1 and not fitter.problem.shard.shared:
                 return linearized_residuals(system, fit.paths[0])
-            return linearized_residuals(system, first_path(system, Knots.of(fitter.grid(model)[0], ORDER)))
+            return linearized_residuals(
+                system, anchored(system, first_path(system, Knots.of(fitter.grid(model)[0], ORDER)))
+            )
     return None
 
 
 def errors_have_memory(fitter: AffineFitter, fit: Fit) -> bool:
     """Whether a candidate's one-step errors can be predicted from those before them, which refutes it."""
-    residuals = _residuals(fitter, fit)
+    residuals = one_step_errors(fitter, fit)
     return residuals is not None and any(_memory(column, residuals.record) for column in residuals.scores.mT)
 
 
@@ -69,9 +73,9 @@ def diagnose(fitter: AffineFitter, fit: Fit, affine: Fit) -> list[Complaint]:
     """
     copies = _copies(fitter.builder.records[0], fit.model.extensions.copies)
     trouble, misfit = _wrapped_angle(fitter.problem.records), None
-    if trouble is None and (residuals := _residuals(fitter, fit)) is not None:
+    if trouble is None and (residuals := one_step_errors(fitter, fit)) is not None:
         trouble = _spike(fitter.residuals(affine))
-        misfit = None if trouble else _misfit(fitter, fit, residuals)
+        misfit = None if trouble else unmodelled(fit.model, residuals) or _misfit(fitter, fit, residuals)
     found = [(copies, DataWarning), (trouble, DataWarning), (misfit, MisfitWarning)]
     return [Complaint(message, category) for message, category in found if message]
 

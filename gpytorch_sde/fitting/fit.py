@@ -23,6 +23,7 @@ from ..models.gpsde import GPSDE
 from ..numerics.draws import global_seed
 from ..numerics.failures import FAILURES
 from ..numerics.modules import leave_inference_mode, restored_on_failure, statistics_held
+from ..parts.diffusion import check_kind
 from ..parts.extensions import with_defaults
 from .amortised import fit_amortised
 from .data_checks import data_warnings, without_repeated_rows
@@ -68,6 +69,7 @@ def fit_gpsde(
     periods: Any = None,
     elapsed_time: bool | None = None,
     record_effects: int | None = None,
+    gp: bool | None = None,
     **further_parts: Any,
 ) -> GPSDE:
     """Fit a GP-SDE to one record or several, and return it in evaluation mode.
@@ -86,8 +88,10 @@ def fit_gpsde(
     :param likelihood: Any GPyTorch likelihood. The default is Gaussian with a variance per channel.
     :param emission: A fixed ``P x D`` matrix, or a module or function from states to the likelihood's input.
         The default is the identity if there are as many states as channels, and else a learned linear map.
-    :param diffusion: A fixed ``G`` in ``dx = f dt + G dW``, where ``f`` is the drift and ``W`` a Wiener process: a
-        scalar, ``D`` values or a matrix.
+    :param diffusion: ``G`` in ``dx = f dt + G dW``, where ``f`` is the drift and ``W`` a Wiener process. ``"constant"``
+        learns a diagonal, ``"full"`` also the correlation of the shocks, and ``"gp"`` how each state's noise depends on
+        the states and controls. By default the last two are tried if the residuals ask for them. A scalar, ``D`` values
+        or a matrix stay fixed. A module of ``(states, controls)`` gives ``G`` as ``... x D`` or ``... x D x D``.
     :param noise: A fixed variance of the observation noise, or one per channel.
     :param initial_distribution: A fixed distribution of the state at each record's start.
     :param linear_mean: A fixed ``D x (D + U)`` matrix under the GP, with an optional last column of constants.
@@ -115,6 +119,8 @@ def fit_gpsde(
     :param periods: The lengths of known cycles: numbers, or for dates timedeltas or text such as ``"year"``.
     :param elapsed_time: Whether the drift reads the time since a record's start.
     :param record_effects: The number of unknown constants that each record has, such as a subject's own level.
+    :param gp: Whether the drift has a GP on top of its mean. By default the evidence decides, and a drift without one
+        keeps the doubt about its form that the data leave. False says that the mean is the whole law, for certain.
     :param further_parts: The arguments of any further parts.
     :raises FitError: if no start leads to a finite bound.
 
@@ -133,12 +139,14 @@ def fit_gpsde(
         **further_parts,
     }
     with_defaults(parts, "fit_gpsde")
+    check_kind(diffusion)
     given = FitArguments(
         state_dim=state_dim,
         drift=drift,
         likelihood=likelihood,
         emission=emission,
-        diffusion=diffusion,
+        diffusion=None if isinstance(diffusion, str) else diffusion,
+        diffusion_kind=diffusion if isinstance(diffusion, str) else None,
         noise=noise,
         initial_distribution=initial_distribution,
         linear_mean=linear_mean,
@@ -147,12 +155,15 @@ def fit_gpsde(
         stable=stable or None,
         marginal=marginal,
         horizon=horizon,
+        gp=gp,
         parts={name: value for name, value in parts.items() if value is not None},
     )
     given.check(records)
     _check_run(given, model, max_iterations, path := None if checkpoint is None else Path(checkpoint))
     check_same_everywhere(records, seed)
-    modules = [part for part in (drift, likelihood, emission, marginal, model) if isinstance(part, torch.nn.Module)]
+    modules = [
+        part for part in (drift, likelihood, emission, diffusion, marginal, model) if isinstance(part, torch.nn.Module)
+    ]
     smoothing = given.smoothing if model is None else isinstance(model.marginal, SmoothingMarginal)
     device = records[0].values.device
     # The smoother draws nothing from the global state, so fits in threads need not take turns.

@@ -30,7 +30,8 @@ class FitArguments:
     drift: ApproximateGP | None = None
     likelihood: Likelihood | None = None
     emission: Any = None
-    diffusion: Any = None
+    diffusion: Any = None  # numbers or a module
+    diffusion_kind: str | None = None
     noise: Any = None
     initial_distribution: MultivariateNormal | None = None
     linear_mean: Any = None
@@ -39,6 +40,7 @@ class FitArguments:
     stable: bool | None = None
     marginal: str | Marginal | None = None
     horizon: Any = None
+    gp: bool | None = None
     parts: Options = field(default_factory=dict)  # the parts' arguments that were given
 
     @property
@@ -76,6 +78,15 @@ class FitArguments:
             if self.auto:
                 raise ValueError(f"state_dim={self.state_dim!r} is not a positive whole number. Use one, or 'auto'.")
             check_count(self.state_dim, "state_dim")
+        if self.gp is not None and not isinstance(self.gp, bool):
+            raise TypeError(f"gp={self.gp!r} is not True, False or None. Pass a GP of your own as drift=.")
+        if self.gp is False and (self.drift is not None or not self.smoothing):
+            raise ValueError("gp=False rules out the GP that drift= and an encoder's fit have. Leave one of them out.")
+        if self.diffusion_kind == "gp" and not self.smoothing:
+            raise ValueError(
+                "fit_gpsde chooses the kernel of diffusion='gp' with the smoother. Leave out marginal=, or train "
+                "GPSDE(..., diffusion='gp') in the standard loop."
+            )
         if self.num_inducing is not None:
             check_count(self.num_inducing, "num_inducing")
         for first, second, remedy in (
@@ -95,6 +106,10 @@ class FitArguments:
             kind.plainest(self.task(records))
         if self.lead_time(records) == 0:
             raise ValueError(f"horizon={self.horizon!r} is not a positive time. Give the lead that matters to you.")
+
+    def admits(self, form: Form) -> bool:
+        """Whether a form has the GPs that the user insisted on."""
+        return (form.gp or not self.gp) and (form.varying_diffusion or self.diffusion_kind != "gp")
 
     def task(self, records: Sequence[TimeSeries]) -> Task:
         """This call as the parts see it."""
@@ -133,11 +148,16 @@ class FitArguments:
             found["initial_distribution"] = len(self.initial_distribution.mean)
         for name, dims in (("diffusion", 1), ("linear_mean", 2), ("impulse_gain", 1)):
             value = getattr(self, name, self.parts.get(name))
-            if value is not None and not isinstance(value, str | bool) and torch.as_tensor(value).dim() >= dims:
+            if (
+                value is not None
+                and not isinstance(value, str | bool | torch.nn.Module)
+                and torch.as_tensor(value).dim() >= dims
+            ):
                 found[name] = len(value)
         return found
 
     def form(self, records: Sequence[TimeSeries]) -> Form:
         """The plainest form that has all that was given."""
         choices = {name: value for kind in PARTS for name, value in kind.plainest(self.task(records)).items()}
-        return Form(free=self.states(records) or 1).changed(**choices)
+        full, no_gp = self.diffusion_kind == "full", self.gp is False
+        return Form(free=self.states(records) or 1, correlated=full, gp_ruled_out=no_gp).changed(**choices)

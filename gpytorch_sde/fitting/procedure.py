@@ -16,7 +16,7 @@ from .adoption import carried_over
 from .build import Builder
 from .calibration import confine_response, set_response
 from .completion import with_gps
-from .diagnosis import Complaint, diagnose
+from .diagnosis import Complaint, MisfitWarning, diagnose
 from .linear.fitter import AffineFitter
 from .linear.runs import exact_chunks, is_exact, run_exact
 from .optimise import LOOSE, TIGHT
@@ -50,8 +50,10 @@ class FitProcedure:
             selection = Selection(fitter)
             fit = selection.winner
             self.complaints = diagnose(fitter, selection.leader, selection.affine[0])
+            # With enough rows a GP gains evidence by imitating whatever the model lacks, such as a wall.
+            may_gain_gp = not any(complaint.category is MisfitWarning for complaint in self.complaints)
             for problem in self.problems[1:]:
-                fit = _continued(problem, fit.open(), fit.history, fit.occam, LOOSE)
+                fit = _continued(problem, fit.open(), fit.history, fit.occam, LOOSE, may_gain_gp)
             model = finished(whole, selection.widened(fit))
         except KeyboardInterrupt:
             return self._salvaged(fitter)
@@ -105,14 +107,21 @@ def trained_on(problem: Problem, start: Fit, stage: str, tolerance: float) -> Fi
     return run_bound(problem, start, paths, stage, None, tolerance, mean_only=not start.form.gp, first_step=0.1)
 
 
-def _continued(problem: Problem, model: GPSDE, history: tuple[object, ...], occam: float, tolerance: float) -> Fit:
+def _continued(
+    problem: Problem,
+    model: GPSDE,
+    history: tuple[object, ...],
+    occam: float,
+    tolerance: float,
+    may_gain_gp: bool = True,
+) -> Fit:
     """A model trained on these records. An affine one gains a GP if they call for it."""
     if model.form is not None:  # More data may show that a control has an effect.
         # A user's drift lacks its GP only if a fit was interrupted before that had its turn.
         model.form = replace(model.form, idle_controls=(), gp=model.form.gp or bool(model.scaling.user_drift))
     start = Fit.of(model, history, occam)
     fit = problem.keep(trained_on(problem, start, problem.stage(start.form), tolerance))
-    if fit.form.gp or fit.form.components or fit.form.predictor:
+    if fit.form.gp or fit.form.components or fit.form.predictor or not may_gain_gp:
         return fit
     return max([fit, *with_gps(problem, [fit], fit.score, True)], key=lambda fit: fit.score)
 

@@ -54,12 +54,17 @@ def with_free_noise(problem: Problem, floored: Fit) -> Fit:
     )
 
 
+def slowest_decay(fit: Fit) -> float:
+    """Return the rate at which the slowest mode of a candidate's affine mean decays, per typical gap."""
+    model = fit.open()
+    return -float(torch.linalg.eigvals(model.drift.mean_module.weights.detach()[:, : model.state_dim]).real.max())
+
+
 def damped_fits(fitter: AffineFitter, parent: Fit, horizon: float) -> Iterator[Fit]:
     """Ever more damped affine fits, if the parent remembers its past for as long as the horizon, or must be stable."""
     model = parent.open()
-    slowest = -float(torch.linalg.eigvals(model.drift.mean_module.weights.detach()[:, : model.state_dim]).real.max())
     ladder = sorted({min(decay * model.scaling.time_unit / horizon, _FASTEST_DECAY) for decay in _DECAYS})
-    if slowest >= ladder[0]:
+    if slowest_decay(parent) >= ladder[0]:
         ladder = ladder[:1] if fitter.builder.given.stable else []
     for rate in ladder:
         with may_fail(f"damping at {rate:.2g}"):

@@ -19,15 +19,11 @@ from .diagnosis import errors_have_memory
 from .holdout import HoldOut, default_horizon
 from .linear.fitter import AffineFitter
 from .linear.forms import FormSearch
+from .noise import noise_candidates
 from .problem import Fit
-from .regularised import damped_fits, noise_floors, with_free_noise
+from .regularised import damped_fits, noise_floors, slowest_decay, with_free_noise
 from .variational.gp import scale_diffusion
 from .variational.runs import run_bound
-
-
-def best_of(fits: list[Fit]) -> Fit:
-    """The one with the highest posterior score, of those that have all the parts that the user gave."""
-    return max((fit for fit in fits if fit.final), key=lambda fit: fit.score)
 
 
 class Selection:
@@ -56,7 +52,7 @@ class Selection:
             regularised = self._damped(free or fitter.fresh(given.form(builder.records)))
             if not regularised:
                 raise torch.linalg.LinAlgError("No stable affine fit gave a finite likelihood.")
-            self.leader = best_of(self._kept(completed(fitter, regularised)))
+            self.leader = self._best(self._kept(completed(fitter, regularised)))
         else:
             regularised = self._floored(free) if free and (long_run or many_channels) else []
             if regularised and regularised[0].form.gp and not many_channels:
@@ -64,10 +60,21 @@ class Selection:
                     self._kept([with_free_noise(self.problem, regularised[0])])
             else:
                 self._kept(completed(fitter, self.affine))
-            self.leader = best_of([fit for fit in self.fits if not fit.form.predictor])
+            self.leader = self._best([fit for fit in self.fits if not fit.form.predictor])
             if long_run and free is self.affine[0]:
                 regularised += self._damped(free)
-        self.winner = self._tested([fit for fit in regularised if fit.final and fit is not self.leader])
+        self.winner = self._tested(
+            [fit for fit in regularised if fit.final and fit is not self.leader and (fit.form.gp or not given.gp)]
+        )
+        self._overconfidence = self.holdout.score(self.winner).overconfidence if self.winner.form.min_decay else 1.0
+        if others := self._kept(noise_candidates(fitter, self.winner, self.affine[0])):
+            best = self._best([self.winner, *others])
+            self.leader, self.winner = best if self.winner is self.leader else self.leader, best
+
+    def _best(self, fits: list[Fit]) -> Fit:
+        """Return the candidate with the highest posterior score, of those that have most of what the user asked for."""
+        given = self.fitter.builder.given
+        return max(fits, key=lambda fit: (fit.final, given.admits(fit.form), fit.form.gp or not given.gp, fit.score))
 
     def _kept(self, fits: list[Fit]) -> list[Fit]:
         self.fits += [fit for fit in fits if fit not in self.fits]
@@ -79,10 +86,11 @@ class Selection:
         for share in noise_floors(self.fitter, parent, self.holdout.score(parent).rmse) if self.fitter.final else ():
             with may_fail("a fit with a noise floor"):
                 fit = self.fitter.fresh(replace(parent.form, coarse_noise=share))
-                found.append(fit if found else best_of(completed(self.fitter, [fit])))
+                found.append(fit if found else self._best(completed(self.fitter, [fit])))
                 if found[-1].form.gp:
                     break
-        return self._kept(found)
+        # Under a floor, a mode that grows can be tuned to follow the training record, and nothing after it.
+        return self._kept([fit for fit in found if fit.form.gp or slowest_decay(fit) > 0])
 
     def _damped(self, parent: Fit) -> list[Fit]:
         """The damped candidate that forecasts best, if there is one, with the parts that the user gave."""
@@ -94,7 +102,7 @@ class Selection:
         best = sorted(found, key=lambda fit: self.holdout.score(fit).error)[:1]
         if not best or self.fitter.final or self.fitter.builder.given.stable:
             return best
-        return self._kept([best_of(completed(self.fitter, best))])
+        return self._kept([self._best(completed(self.fitter, best))])
 
     def _tested(self, others: list[Fit]) -> Fit:
         """The leader, trained to the end, unless another beats it on the held-out blocks."""
@@ -121,7 +129,7 @@ class Selection:
         """What the winner has become, with a larger diffusion if damping had made it too sure of itself."""
         if not fit.form.min_decay or self.fitter.builder.given.diffusion is not None:
             return fit
-        factor = max(self.holdout.score(self.winner).overconfidence, 1.0)
+        factor = max(self._overconfidence, 1.0)
         scale_diffusion(fit.open(), factor)
         return fit.edited(paths=fit.paths if fit.form.gp else None)
 
@@ -143,19 +151,25 @@ class Selection:
         )
 
     def _reason(self, fit: Fit) -> str:
-        stable = self.fitter.builder.given.stable
-        eligible = [own for own in self.fits if own.final and (own.form.min_decay or not stable)]
+        given = self.fitter.builder.given
+        eligible = [
+            own
+            for own in self.fits
+            if own.final and given.admits(own.form) and (own.form.min_decay or not given.stable)
+        ]
         if fit is self.winner and fit is not self.leader:
             return "it forecasts held-out blocks well enough to displace the leader in evidence"
         if fit is self.winner:
-            highest = fit.evidence >= max(own.evidence for own in eligible)
+            highest = fit.evidence >= max(own.evidence for own in (fit, *eligible))
             return (
                 "it has the highest evidence"
                 if highest
                 else "it is the plainest that has no strong evidence against it"
             )
         if fit not in eligible:
-            return "not held stable" if fit.final else "a start, without some of what was given"
+            return (
+                "not held stable" if fit.final and given.admits(fit.form) else "a start, without some of what was given"
+            )
         if fit.evidence > self.leader.evidence:
             return "a little more evidence, but less plain"
         if fit.evidence > self.winner.evidence:

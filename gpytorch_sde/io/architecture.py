@@ -24,6 +24,7 @@ from ..numerics.constraints import has_transform
 from ..numerics.draws import global_seed
 from ..parts.diffusion import Diffusion
 from ..parts.gains import linear_emission
+from ..parts.variation import DiffusionGP
 
 Layout = dict[str, dict[str, Any]]  # from a module's path to its kind, options and priors
 
@@ -173,6 +174,9 @@ _KINDS = {
         lambda shape, state_dim: Diffusion(
             torch.eye(state_dim) if len(shape) == 2 else torch.ones(shape), state_dim, learn=True
         ),
+    ),
+    "diffusion_gp": _Kind(
+        DiffusionGP, lambda gp: {"state_dim": len(gp.weights), "input_dim": gp.inducing.size(-1)}, DiffusionGP
     ),
     "gaussian_likelihood": _Kind(
         likelihoods.GaussianLikelihood,

@@ -83,6 +83,11 @@ def _extensions(model: Model, system: System) -> list[str]:
 
 def _noise(model: Model, system: System) -> list[str]:
     lines = [f"diffusion per sqrt(time): {listed(model.diffusion.norm(dim=-1), system.reader.state_names)}"]
+    if system.variation is not None:
+        lines[0] += " at a typical state; predict_diffusion tells how it varies"
+    if model.state_dim == model.obs_dim > 1 and (below := model.diffusion.tril(-1)).any():
+        unit = torch.nn.functional.normalize(model.diffusion, dim=-1)
+        lines.append(f"correlation of the shocks: {listed((unit @ unit.mT)[below != 0])}")
     if isinstance(model.likelihood, gpytorch.likelihoods.FixedNoiseGaussianLikelihood):
         return [*lines, "noise: known per observation"]
     if system.observations.gaussian:

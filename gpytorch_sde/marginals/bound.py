@@ -10,9 +10,12 @@ from torch import Tensor
 from ..data.batch import Batch
 from ..drift.features import Evaluation
 from ..numerics import stacks
-from ..numerics.linalg import solve_lyapunov
+from ..numerics.linalg import eye_like, solve_lyapunov
 from ..numerics.quadrature import SigmaPoints
+from .local_diffusion import LocalDiffusion
 from .system import System
+
+_DIFFERENCE = 1e-2  # wide enough for a user's module in float32
 
 
 class Nodes(NamedTuple):
@@ -38,11 +41,12 @@ def dynamics_kl(system: System, nodes: Nodes, precision: Tensor, prior: Evaluati
     """Each node's share of ``1/2 integral of E[|a - mu|^2 + tr Sigma] dt``, and ``mu`` at its states.
 
     ``a`` is the posterior SDE's drift, ``mu`` and ``Sigma`` are the GP's posterior mean and covariance, and both
-    terms are weighted by ``precision``, the inverse of the diffusion.
+    terms are weighted by ``precision``, the inverse of the diffusion. That is one matrix, or a stack that the
+    flattened states take in turn.
     """
     mean, trace = system.drift.mean_and_trace(prior, precision)
     mismatch = nodes.drift.flatten(1) - mean
-    squares = ((precision @ mismatch) * mismatch).sum(0) + trace
+    squares = (stacks.apply(precision, mismatch) * mismatch).sum(0) + trace
     return 0.5 * (nodes.weights * squares.view_as(nodes.weights)).sum(0), mean.view_as(nodes.drift)
 
 
@@ -62,6 +66,24 @@ def diagonal_posterior_drift(
     scale = variance.sqrt()
     velocity = mean_rate + variance_rate / (2 * scale) * noise
     return mean + scale * noise, velocity - 0.5 * (noise / scale) @ diffusion
+
+
+def under_varying_diffusion(system: System, nodes: Nodes, score: Tensor) -> tuple[Nodes, Tensor]:
+    """Return nodes that have under ``A(x)`` the marginals of these under the typical ``A``, and their precision.
+
+    The posterior drift gains ``(A(x) - A) grad(log q) / 2 + div A(x) / 2``, by the Fokker-Planck equation.
+
+    :param score: ``grad(log q)`` at the nodes' states.
+    """
+    if system.variation is None:
+        return nodes, torch.linalg.inv(system.diffusion)
+    inputs = nodes.inputs[:, None]
+    covariance = system.diffusion_at(nodes.states, inputs)
+    change = stacks.mv(covariance - stacks.lifted(system.diffusion, covariance), score)
+    for state, step in enumerate(_DIFFERENCE * eye_like(system.diffusion)[: system.reader.state_dim, :, None, None]):
+        above, below = (system.diffusion_at(nodes.states + own, inputs)[:, state] for own in (step, -step))
+        change = change + (above - below) / (2 * _DIFFERENCE)
+    return nodes._replace(drift=nodes.drift + change / 2), LocalDiffusion(covariance.flatten(2)).inverse()
 
 
 def best_correction(jacobian: Tensor, covariance: Tensor, covariance_rate: Tensor) -> Tensor:

@@ -15,11 +15,11 @@ from torch import Tensor
 
 from ..data.batch import Rows
 from ..numerics import stacks
-from ..numerics.linalg import inverse_root
 from ..numerics.linear_sde import transitions
 from ..numerics.quadrature import SigmaPoints, lagrange_basis
 from ..numerics.stacks import mm, plus_transpose, t, take
 from .knots import Knots
+from .local_diffusion import LocalDiffusion
 
 
 class Bridge(NamedTuple):
@@ -132,6 +132,7 @@ class GaussMarkov(Estimate):
     """The whole process.
 
     :ivar reference: ``D x D x I``.
+    :ivar diffusion: ``D x D``, or a stack with one for each interval.
     :ivar pair_covariance: The joint covariance of each interval's two knots (``2D x 2D x I``).
     :ivar node_steering: Covariance of the drift's departure from the reference with the state (``D x D x n``).
     :ivar bridge: The reference's motion at the nodes.
@@ -171,7 +172,7 @@ class GaussMarkov(Estimate):
         )
         given_start = stacks.diagonal(stacks.eliminate_(joint, 2 * dim))[dim:]
         exact = (0.5 * (stacks.diagonal(noise) - 1) - given_start.log()).sum(0)
-        squares = stacks.apply(inverse_root(self.diffusion), self._steering_root).square().sum((0, 1))
+        squares = stacks.apply(LocalDiffusion(self.diffusion).whiten, self._steering_root).square().sum((0, 1))
         return exact - 0.5 * (self.knots.weights * self.knots.by_interval(squares)).sum(0)
 
     def _fraction(self, times: Tensor, index: Tensor) -> Tensor:
@@ -182,9 +183,12 @@ class GaussMarkov(Estimate):
         values, (basis, slopes) = take(self.values, index), lagrange_basis(self.knots.degree, fraction)
         return (values * basis.mT).sum(1), (values * slopes.mT).sum(1) / self.knots.width[index]
 
+    def _diffusion(self, index: Tensor) -> Tensor:
+        return self.diffusion if self.diffusion.dim() == 2 else take(self.diffusion, index)
+
     def _transition(self, index: Tensor, fraction: Tensor) -> tuple[Tensor, Tensor]:
         durations = fraction * self.knots.width[index]
-        return transitions(take(self.reference, index), self.diffusion, durations, fraction.new_ones(1))
+        return transitions(take(self.reference, index), self._diffusion(index), durations, fraction.new_ones(1))
 
     def _bridge(self, index: Tensor, fraction: Tensor) -> Bridge:
         innovation, (flow_from, _) = take(self.bridge.innovation, index), self._transition(index, 1 - fraction)
@@ -197,10 +201,10 @@ class GaussMarkov(Estimate):
         covariance, steering = (
             part[:, :, 0] for part in self._bridge(index, fraction).moments(take(self.pair_covariance, index))
         )
-        growth = mm(take(self.reference, index), covariance) + stacks.apply(self.diffusion, steering)
+        growth = mm(take(self.reference, index), covariance) + stacks.apply(self._diffusion(index), steering)
         mean, rate = self._mean(index, fraction)
         mean = mean - take(self.jump, index) * (fraction < 1e-9)
-        return mean, covariance, rate, plus_transpose(growth) + self.diffusion[..., None]
+        return mean, covariance, rate, plus_transpose(growth) + stacks.as_stack(self._diffusion(index))
 
     def chain(self, times: Tensor, record: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """At sorted times that include every knot: the mean, the covariance, and that of each with the next."""
@@ -238,6 +242,8 @@ class GaussMarkov(Estimate):
         index = self.knots.interval(knots.times_at(knots.lobatto.clamp(1e-3, 1 - 1e-3)).flatten(), record)
         values = self._mean(index, self._fraction(knots.times_at(knots.lobatto).flatten(), index))[0]
         jump = take(self.jump, index[: len(knots.width)]) * knots.kicks.any(0)
+        if (anchors := self.knots.anchors) is not None:
+            knots = knots.with_anchors(anchors._replace(points=take(anchors.points, index[: len(knots.width)])))
         return Estimate(knots, values.unflatten(1, (knots.degree + 1, -1)), jump, covariance, nodes)
 
     def with_rows(self, rows: Rows) -> GaussMarkov:

@@ -64,7 +64,8 @@ def constant(knots: Knots, mean: Tensor, covariance: Tensor) -> Estimate:
 def _mean_cost(system: System, estimate: Estimate, sites: Sites) -> Tensor:
     """The part of each record's cost that :func:`~.sites.linearize` sees and that depends on the mean."""
     knots, count = estimate.knots, len(estimate.knots.batch)
-    dynamics = 0.5 * knots.weights.flatten() * (system.whiten @ (estimate.node_rate - sites.drift)).square().sum(0)
+    mismatch = stacks.apply(system.local(knots.anchors).whiten, estimate.node_rate - sites.drift)
+    dynamics = 0.5 * knots.weights.flatten() * mismatch.square().sum(0)
     data = system.data_weight * system.observations.at(knots.rows).expected_log_prob(*estimate.at_rows)
     mean, root = system.initial(knots.batch)
     offset = (estimate.knot_mean[:, knots.timeline.first] - mean).mT[..., None]

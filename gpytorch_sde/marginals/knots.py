@@ -13,6 +13,7 @@ from ..data.timeline import Timeline, time_order
 from ..numerics.linalg import ragged_range
 from ..numerics.quadrature import gauss_legendre, lagrange_basis, lobatto_points
 from ..numerics.stacks import sum_at, take
+from .local_diffusion import Anchors
 
 # As fractions of a record's mean gap.
 _COINCIDENT = 1e-6  # an observation this close to the knot before shares it
@@ -45,6 +46,7 @@ class Knots:
     :ivar inputs: The drift's inputs at the nodes (``V x n``).
     :ivar kicks: The impulses that are given as each interval opens (``J x I``).
     :ivar rows: The observed rows, whose knots are ``row_knot``.
+    :ivar anchors: Where each interval takes a diffusion that varies, or None to take the typical one.
     :ivar base: The knots that these were split from, or None.
     """
 
@@ -52,6 +54,7 @@ class Knots:
         self.batch, self.timeline, self.order, self.degree = batch, timeline, order, order.degree
         times, record = timeline.times, timeline.record
         self.base: Knots | None = None
+        self.anchors: Anchors | None = None
         self.left = (record[1:] == record[:-1]).nonzero()[:, 0]
         self.right, self.record = self.left + 1, record[self.left]
         self.width = times[self.right] - times[self.left]
@@ -132,6 +135,11 @@ class Knots:
         """The same knots with other values at the observed rows."""
         knots = copy.copy(self)
         knots.rows = rows
+        return knots
+
+    def with_anchors(self, anchors: Anchors) -> Knots:
+        knots = copy.copy(self)
+        knots.anchors = anchors
         return knots
 
     def split(self, pieces: Tensor) -> Knots:

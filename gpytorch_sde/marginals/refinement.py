@@ -8,6 +8,7 @@ from torch import Tensor
 from .gauss_markov import Estimate, GaussMarkov
 from .inference import require_room, settle
 from .knots import Knots, Order
+from .prediction_pass import anchored
 from .sites import score
 from .system import System
 from .updates import advance
@@ -36,12 +37,12 @@ def corrected(system: System, proposal: Estimate) -> GaussMarkov:
 
     Where every state is observed, the marginals are narrow, and both passes linearise the drift's mean alone. A hidden
     state is also held by the GP's variance, which grows away from the data. Without that its diffusion would grow for
-    ever, so the second pass is then a full step on the bound.
+    ever, so the second pass is then a full step on the bound. So it is under a diffusion that varies.
     """
     require_room(system, len(proposal.knots), ORDER)
     observed_channels = int((~proposal.knots.rows.values.isnan()).any(0).sum())
-    if observed_channels >= system.size:
+    if observed_channels >= system.size and system.variation is None:
         return settle(system, proposal, 2)
-    path = settle(system, proposal)
+    path = anchored(system, settle(system, proposal))
     costs, sites = score(system, path)
     return advance(system, path, torch.ones_like(costs.total), (system, sites), passes=1)

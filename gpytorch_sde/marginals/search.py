@@ -19,6 +19,7 @@ from ..numerics.quadrature import SigmaPoints
 from .gauss_markov import Estimate, GaussMarkov
 from .inference import Inferred, constant, converge, descend, refine, require_room, respaced, settle
 from .knots import Knots
+from .prediction_pass import anchored
 from .refinement import along_lines, corrected
 from .sites import score
 from .system import System
@@ -171,7 +172,7 @@ def _merged(system: System, first: GaussMarkov, second: GaussMarkov, chosen: Ten
     knots = first.knots
     kept, other = first.resample(knots), second.resample(knots)
     merged = Estimate(
-        knots,
+        kept.knots,
         other.values.where(chosen[knots.record], kept.values),
         kept.jump,
         other.knot_covariance.where(chosen[knots.timeline.record], kept.knot_covariance),
@@ -182,8 +183,8 @@ def _merged(system: System, first: GaussMarkov, second: GaussMarkov, chosen: Ten
 
 def _converged(system: System, path: GaussMarkov, iterations: int, tolerance: float) -> Inferred:
     """Take half of the steps at most, fit the knots to the path that they led to, and take the rest."""
-    result = converge(system, path, (iterations + 1) // 2, tolerance)
-    finer = refine(system, result.path, sharp=True, tolerated=_ONCE_CONVERGED)
+    result = converge(system, anchored(system, path), (iterations + 1) // 2, tolerance)
+    finer = refine(system, anchored(system, result.path), sharp=True, tolerated=_ONCE_CONVERGED)
     if finer is result.path and (result.last_gain <= tolerance).all():
         return result
     return converge(system, finer, max(iterations // 2, 1), tolerance)

@@ -70,10 +70,8 @@ def nodes_of(system: System, path: GaussMarkov) -> Nodes:
     """
     knots, sigma = path.knots.differentiable(), path.sigma
     states, drift = sigma.points, path.posterior_drift
-    if system.diffusion.requires_grad:
-        drift = drift - 0.5 * stacks.apply(
-            system.diffusion - system.diffusion.detach(), sigma.spread(stacks.t(sigma.whiten))
-        )
+    if (diffusion := system.local(knots.anchors).covariance).requires_grad:
+        drift = drift - 0.5 * stacks.apply(diffusion - path.diffusion, sigma.spread(stacks.t(sigma.whiten)))
     if (jumps := system.impulse_gain @ knots.kicks).requires_grad:
         change = (jumps - jumps.detach())[:, None]
         states = states + (change * (1 - knots.fractions[:, None])).flatten(1)[:, None]
@@ -96,16 +94,16 @@ def record_costs(system: System, path: GaussMarkov, dynamics: Tensor) -> Costs:
 def sites_from(system: System, path: GaussMarkov, nodes: Nodes, drift: Tensor, gradient: Tensor) -> Sites:
     """Sites from the drift's mean at the nodes' states, and the dynamics term's gradient in those states."""
     expected, jacobian = path.sigma.linearize(drift)
-    force = stacks.apply(system.precision, nodes.drift - drift)
+    force = stacks.apply(system.local(path.knots.anchors).precision, nodes.drift - drift)
     left_out = gradient / nodes.weights + stacks.mm(stacks.t(jacobian), force)
     return Sites(expected, jacobian, *path.sigma.pull_back(left_out), *data_sites(system, path))
 
 
-def _dynamics(system: System, nodes: Nodes) -> tuple[Tensor, Tensor, Tensor]:
+def _dynamics(system: System, nodes: Nodes, precision: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     with torch.enable_grad():
         nodes = nodes._replace(states=nodes.states.detach().requires_grad_())
         prior: Evaluation = nodes.prior(system)
-        cost, drift = dynamics_kl(system, nodes, system.precision, prior)
+        cost, drift = dynamics_kl(system, nodes, precision, prior)
         if not cost.requires_grad:  # a drift that is the same everywhere
             return cost, drift, torch.zeros_like(drift)
         (gradient,) = torch.autograd.grad(cost.sum(), nodes.states, materialize_grads=True)
@@ -116,7 +114,11 @@ def _dynamics(system: System, nodes: Nodes) -> tuple[Tensor, Tensor, Tensor]:
 def score(system: System, path: GaussMarkov) -> tuple[Costs, Sites]:
     """Evaluate the objective, and linearise around the path."""
     nodes = Nodes(*(part.detach() for part in nodes_of(system, path)))
-    pieces = zip(*(part.split(POINTS_AT_ONCE // len(nodes.weights), -1) for part in nodes), strict=True)
-    results = [_dynamics(system, Nodes(*piece)) for piece in pieces]
+    local, size, results = system.local(path.knots.anchors), POINTS_AT_ONCE // len(nodes.weights), []
+    at_nodes = local.precision.repeat(1, 1, len(path.knots.fractions)) if local.varies else None
+    for first in range(0, nodes.weights.size(-1), size):
+        piece = slice(first, first + size)
+        precision = local.precision if at_nodes is None else at_nodes[..., piece]
+        results.append(_dynamics(system, Nodes(*(part[..., piece] for part in nodes)), precision))
     cost, drift, gradient = (torch.cat(parts, -1) for parts in zip(*results, strict=True))
     return record_costs(system, path, cost), sites_from(system, path, nodes, drift, gradient)

@@ -76,7 +76,9 @@ class SmoothingMarginal(Marginal):
         """The posterior for a prediction, which unlike the bound's value seldom needs a finer representation."""
         system = system.lean()
         found = infer(system, knots, self.max_iterations, self.tolerance, guess)
-        return self._checked(self._polished(system, found) if _is_linear(found.path) else found)
+        return self._checked(
+            self._polished(system, found) if _is_linear(found.path) and system.variation is None else found
+        )
 
     def _polished(self, system: System, found: Inferred) -> Inferred:
         """Converge again with a finer representation of the path, and the more tightly the shorter a record is."""

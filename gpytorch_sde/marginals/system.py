@@ -19,6 +19,7 @@ from ..drift.features import SquaredExponentialFeatures
 from ..likelihoods.observations import ObservationModel
 from ..numerics.linalg import inverse_root
 from ..numerics.stacks import from_batch
+from .local_diffusion import Anchors, LocalDiffusion, Variation
 
 EFFECT_DIFFUSION = 1e-9  # Record effects are constant, but the variational smoother inverts the diffusion.
 _NO_GP, _UNFELT_GP = 1e-14, 1e-4  # the GP's variance over the diffusion's, in one standardised unit of time
@@ -41,13 +42,14 @@ class System:
 
     :ivar reader: Checks and standardises records, and gives their inputs ``v``, ``w`` and impulses ``a``.
     :ivar drift: ``f``.
-    :ivar diffusion: ``A = G G'`` (``S x S``).
+    :ivar diffusion: ``A = G G'`` (``S x S``). If it varies, this is its value at a typical state.
     :ivar impulse_gain: ``B`` (``S x J``).
     :ivar initial_mean: The mean of the state at a record's start (``S``).
     :ivar initial_root: The lower Cholesky factor of its covariance.
     :ivar observations: ``p``, ``g`` and ``F``.
     :ivar response: A root of the covariance that the states' uncertainty adds to the drift's weights.
     :ivar effect_error: The standard error of the record effects' mean over the population.
+    :ivar variation: How the diffusion depends on the states and the controls, or None.
     :ivar data_weight: A factor on the likelihood, below one only while inference is warming up.
     """
 
@@ -60,6 +62,7 @@ class System:
     observations: ObservationModel
     response: Tensor
     effect_error: float = 0.0
+    variation: Variation | None = None
     data_weight: float = 1.0
 
     @property
@@ -76,6 +79,41 @@ class System:
     def precision(self) -> Tensor:
         """The inverse of the diffusion, without a gradient."""
         return self.whiten.mT @ self.whiten
+
+    def with_effects(self, covariance: Tensor) -> Tensor:
+        """Complete a stack of the variation's ``D x D`` matrices with the record effects and any inflation."""
+        assert self.variation is not None
+        effects = self.size - len(covariance)
+        change = covariance - self.variation.typical[..., None]
+        return torch.nn.functional.pad(change, (0, 0, 0, effects, 0, effects)) + self.diffusion[..., None]
+
+    def diffusion_at(self, states: Tensor, inputs: Tensor) -> Tensor:
+        """``A`` (``S x S x ...``) at ``S x ...`` states, and inputs that broadcast to them."""
+        shape = self.size, self.size, *states.shape[1:]
+        if self.variation is None:
+            return self.diffusion.view(*shape[:2], *[1] * (states.dim() - 1)).expand(shape)
+        controls = inputs[: self.reader.layout.control_dim].expand(-1, *states.shape[1:])
+        points = torch.cat([states[: self.reader.state_dim], controls]).flatten(1)
+        return self.with_effects(self.variation.at(points)()).view(shape)
+
+    @cached_property
+    def _locals(self) -> dict[int, tuple[Anchors | None, LocalDiffusion]]:
+        return {}
+
+    def local(self, anchors: Anchors | None) -> LocalDiffusion:
+        """The diffusion on the intervals that have these anchors."""
+        if id(anchors) not in self._locals:
+            with torch.enable_grad():  # The result is kept, and a later caller may need its gradient.
+                covariance = self.diffusion
+                if anchors is not None and self.variation is not None:
+                    covariance = self.with_effects(anchors.average(self.variation.at(anchors.points.flatten(1))()))
+            self._locals[id(anchors)] = anchors, LocalDiffusion(covariance)
+        return self._locals[id(anchors)][1]
+
+    @property
+    def linear(self) -> bool:
+        """Whether the SDE has Gaussian transitions in closed form: its drift is affine and its diffusion constant."""
+        return self.affine and self.variation is None
 
     @cached_property
     def affine(self) -> bool:
@@ -107,7 +145,9 @@ class System:
 
         A position whose drift is a velocity has such a GP. Its kernel would cost as much as the one that matters.
         """
-        if self.affine or not isinstance(self.drift.features, SquaredExponentialFeatures):
+        if self.affine:
+            return self if self.linear else replace(self, drift=self.drift.mean_only())
+        if not isinstance(self.drift.features, SquaredExponentialFeatures):
             return self
         felt = (self._gp_sizes() > _UNFELT_GP).nonzero()[:, 0]
         return replace(self, drift=self.drift.with_one_gp(int(felt))) if len(felt) == 1 else self
@@ -115,7 +155,7 @@ class System:
     @property
     def exact(self) -> bool:
         """Whether the Kalman filter is exact, at least for records without censored values."""
-        return self.affine and self.observations.linear and self.observations.gaussian
+        return self.linear and self.observations.linear and self.observations.gaussian
 
     def drift_as_shown(self) -> DriftBasis:
         """The drift in which the state of a channel that only repeats others has the drift of those."""

@@ -41,7 +41,7 @@ def factorize(system: System, knots: Knots, blocks: Tensor, data_precision: Tens
 
 def mean_gradient(system: System, estimate: Estimate, sites: Sites) -> MeanGradient:
     knots, weights = estimate.knots, estimate.knots.weights.flatten()
-    force = system.precision @ (estimate.node_rate - sites.drift) * weights
+    force = stacks.apply(system.local(knots.anchors).precision, estimate.node_rate - sites.drift) * weights
     push = weights * sites.gradient - mv(t(sites.jacobian), force)
     both = torch.cat([knots.by_interval(force) / knots.width, knots.by_interval(push)], 1)
     along = torch.cat([knots.slopes, knots.basis]).mT.expand(len(both), -1, -1).bmm(both)
@@ -69,8 +69,9 @@ class MeanHessian:
         size, inner = (knots.degree + 1) * dim, (knots.degree - 1) * dim
         basis, slopes = knots.basis[:, self.order], knots.slopes[:, self.order]
         # The Hessian is a sum over nodes of four products of a scalar matrix and a D x D one.
-        coupling = stacks.apply(system.precision, jacobian)
-        stiffness = (system.precision[..., None] / knots.width)[:, :, None]
+        precision = system.local(knots.anchors).precision
+        coupling = stacks.apply(precision, jacobian)
+        stiffness = (stacks.as_stack(precision) / knots.width)[:, :, None]
         bending = knots.by_interval(curvature + mm(t(jacobian), coupling)) * knots.width
         coupling = knots.by_interval(coupling)
         blocks = torch.cat([stiffness, coupling, t(coupling), bending], 2).flatten(0, 1)
@@ -115,12 +116,13 @@ def build(system: System, estimate: Estimate, natural: tuple[Tensor, Tensor, Ten
 def _build(
     system: System, estimate: Estimate, natural: tuple[Tensor, Tensor, Tensor], reference: Tensor
 ) -> GaussMarkov:
-    knots, diffusion = estimate.knots, system.diffusion.detach()
+    knots, local = estimate.knots, system.local(estimate.knots.anchors)
+    diffusion = local.covariance.detach()
     jacobian, curvature, data_precision = natural
     bridge = Bridge.at_nodes(knots, reference, diffusion)
     # The Jacobian's variation within an interval, and the curvature, act on the bridge's expected state.
     variation = knots.by_interval(jacobian) - reference[:, :, None]
-    tilt = mm(t(variation), stacks.apply(system.precision, variation))
+    tilt = mm(t(variation), stacks.apply(local.precision, variation))
     steered = mm(t(mm(bridge.carry, variation)), bridge.innovation[:, :, None])
     weighted = (knots.weights * bridge.state).permute(1, 0, 2, 3).flatten(1, 2)
     base = mm(t(bridge.innovation), bridge.innovation)

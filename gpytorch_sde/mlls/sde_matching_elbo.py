@@ -12,7 +12,14 @@ from torch import Tensor
 
 from ..data.batch import Batch
 from ..marginals.base import StateMoments, StatePosterior
-from ..marginals.bound import Nodes, closest_linear_drift, diagonal_posterior_drift, dynamics_kl, initial_kl
+from ..marginals.bound import (
+    Nodes,
+    closest_linear_drift,
+    diagonal_posterior_drift,
+    dynamics_kl,
+    initial_kl,
+    under_varying_diffusion,
+)
 from ..marginals.gauss_markov import GaussMarkov
 from ..marginals.sites import nodes_of
 from ..marginals.smoothing import SmoothedPaths
@@ -46,7 +53,7 @@ def _smoothed_terms(system: System, path: GaussMarkov, index: Tensor) -> tuple[M
         torch.searchsorted(knots.batch.observed, index).clamp_max(len(knots.row_knot) - 1),
     )
     start, seen = ((path.knot_mean[:, at], path.knot_covariance[..., at]) for at in (first, knots.row_knot[rows]))
-    dynamics = dynamics_kl(system, nodes, torch.linalg.inv(system.diffusion), nodes.prior(system))[0]
+    dynamics = dynamics_kl(system, nodes, system.local(knots.anchors).inverse(), nodes.prior(system))[0]
     return start, seen, dynamics.sum() + path.remainder.sum()
 
 
@@ -63,7 +70,7 @@ def _marginal_terms(
     if between.covariance.dim() == 2:
         states, drift = diagonal_posterior_drift(*between, system.diffusion, torch.randn_like(between.mean))
         nodes = Nodes(states.mT[:, None], drift.mT[:, None], inputs, rule.weights[None])
-        prior = nodes.prior(system)
+        prior, score = nodes.prior(system), ((between.mean - states) / between.covariance).mT[:, None]
     else:
         mean, covariance, mean_rate, covariance_rate = (part.movedim(0, -1) for part in between)
         sigma = SigmaPoints(mean, covariance)
@@ -71,7 +78,8 @@ def _marginal_terms(
         prior = nodes.prior(system)
         prior_drift = system.drift.mean_at(prior).view_as(sigma.points)
         nodes = nodes._replace(drift=closest_linear_drift(system, sigma, mean_rate, covariance_rate, prior_drift))
-    dynamics = dynamics_kl(system, nodes, torch.linalg.inv(system.diffusion), prior)[0].sum() + rule.remainder
+        score = -sigma.spread(stacks.t(sigma.whiten))
+    dynamics = dynamics_kl(system, *under_varying_diffusion(system, nodes, score), prior)[0].sum() + rule.remainder
     return (
         (start.mean.mT, start.covariance_matrix.movedim(0, -1)),
         (seen.mean.mT, seen.covariance_matrix.movedim(0, -1)),

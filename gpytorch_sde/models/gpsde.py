@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import copy
 import os
+from functools import partial
 from typing import Any
 
 import torch
@@ -22,14 +23,16 @@ from ..io import checkpoint, migrations, storage
 from ..io.summary import summarize
 from ..likelihoods.observations import ObservationModel
 from ..marginals.base import Marginal, StatePosterior
+from ..marginals.local_diffusion import Variation
 from ..marginals.system import EFFECT_DIFFUSION, System
 from ..numerics.modules import leave_inference_mode, restored_on_failure, statistics_held, without_caches
 from ..parts.base import Sizes
-from ..parts.diffusion import DEFAULT_DIFFUSION, Diffusion, as_diffusion
+from ..parts.diffusion import as_diffusion, read_diffusion
 from ..parts.extensions import Extensions, count_inputs
 from ..parts.form import Candidates, Form
 from ..parts.gains import linear_emission
 from ..parts.initial import InitialState
+from ..parts.variation import DiffusionGP
 from ..prediction.predictor import Predictor
 from . import start, steps
 from .checks import as_emission, check_likelihood, check_marginal, check_marginal_takes, drift_shape, emission_size
@@ -63,7 +66,10 @@ class GPSDE(Predictor):
         in that order. If they end with the controls, periods and record effects shift the output instead.
     :param marginal: The posterior over states.
     :param likelihood: A GPyTorch likelihood.
-    :param diffusion: ``G``, as a scalar, ``D`` values or a ``D x D`` matrix. By default a diagonal is learned.
+    :param diffusion: ``G``, as a scalar, ``D`` values or a ``D x D`` matrix. By default, or as
+        ``"constant"``, a diagonal is learned. ``"full"`` also learns the correlation of the shocks, and ``"gp"`` how
+        each state's noise depends on the states and controls. A module of ``(states, controls)`` gives ``G`` itself, as
+        ``... x D`` or ``... x D x D``.
     :param learn_diffusion: Treat a given ``diffusion`` as a start instead of keeping it fixed.
     :param emission: ``g``, as a fixed ``P x D`` matrix, or a module or function from ``n x D`` to ``n x P``.
         The default is the identity if there are as many channels as states, and else a learned linear map.
@@ -131,7 +137,7 @@ class GPSDE(Predictor):
             "record_effects": record_effects,
             **further_parts,
         }
-        for part in (drift, marginal, likelihood, emission):
+        for part in (drift, marginal, likelihood, emission, diffusion):
             if isinstance(part, torch.nn.Module):
                 leave_inference_mode(part)
         dim, further = drift_shape(drift)
@@ -156,8 +162,7 @@ class GPSDE(Predictor):
 
         self.drift, self.marginal, self.likelihood = drift, marginal, likelihood
         self.emission, self.interpolation = as_emission(emission, dim), interpolation
-        root = as_diffusion([DEFAULT_DIFFUSION] * dim if diffusion is None else diffusion, dim)
-        self.diffusion_module = Diffusion(root, dim, learn=learn_diffusion or diffusion is None)
+        self.diffusion_module = read_diffusion(diffusion, dim, control_dim, learn_diffusion)
         # A root of the covariance that the states' uncertainty adds to the drift's weights.
         self.register_buffer("response", torch.zeros(0, 0, 0))
         self.to(points.device, dtype)
@@ -183,6 +188,7 @@ class GPSDE(Predictor):
         self.fitted_to: str | None = None  # a digest of the records and the parameters at which a fit converged
         self.form: Form | None = None
         self.candidates = Candidates()
+        start.place_diffusion(self)
         self.register_load_state_dict_post_hook(checkpoint.finish_loading)
 
     def system(self) -> System:
@@ -202,7 +208,9 @@ class GPSDE(Predictor):
             copies=copies,
             dtype=self.response.dtype,
         )
-        diffusion, gain = self.diffusion_module(), extensions.matrix("jump")
+        drift = DriftBasis(self.drift, self._wiring())
+        variation, gain = self._variation(drift), extensions.matrix("jump")
+        diffusion = self.diffusion_module() if variation is None else variation.typical
         gain = diffusion.new_zeros(self.state_dim, 0) if gain is None else gain
         if effects:
             diffusion = torch.block_diag(diffusion, EFFECT_DIFFUSION * torch.eye(effects).to(diffusion))
@@ -211,7 +219,7 @@ class GPSDE(Predictor):
         initial_mean, initial_root = self.initial_module.joint()
         return System(
             reader=reader,
-            drift=DriftBasis(self.drift, self._wiring()),
+            drift=drift,
             diffusion=diffusion,
             impulse_gain=gain,
             initial_mean=initial_mean,
@@ -221,7 +229,19 @@ class GPSDE(Predictor):
             ),
             response=self.response,
             effect_error=max(map(float, extensions.constant_errors), default=0.0),
+            variation=variation,
         )
+
+    def _variation(self, drift: DriftBasis) -> Variation | None:
+        """How the diffusion varies. A user's module counts as typical where the drift's inducing points centre."""
+        module = self.diffusion_module
+        if module.variation is None:
+            return None
+        at = partial(module.variation.at, constant=module, scaling=self.scaling)
+        if isinstance(module.variation, DiffusionGP):
+            return Variation(at, module())
+        states, _, inputs = drift.region()
+        return Variation(at, at(torch.cat([states[: self.state_dim], inputs[: self.control_dim]])[:, None])()[..., 0])
 
     def _wiring(self) -> Wiring:
         """How the drift's module connects to the standardised system."""
@@ -270,9 +290,12 @@ class GPSDE(Predictor):
     def diffusion(self) -> Tensor:
         """``G`` in the user's units, as the lower triangular ``D x D`` root of ``G G'``.
 
-        With a transform it is that of the transformed states; :meth:`predict_diffusion` gives the states' own.
+        If it varies, this is its value at a typical state. With a transform it is that of the transformed states.
+        :meth:`predict_diffusion` gives the states' own at any state.
         """
-        root, copies = torch.linalg.cholesky(self.diffusion_module()), self.extensions.copies
+        module, dim = self.diffusion_module, self.state_dim
+        covariance = module() if module.variation is None else self.system().diffusion[:dim, :dim]
+        root, copies = torch.linalg.cholesky(covariance), self.extensions.copies
         if copies is not None and type(self.emission) is torch.nn.Identity:
             root = copies[:, :-1].double() @ root
         return (self.scaling.diffusion_unit * root).detach().to(self.response)

@@ -27,6 +27,7 @@ from ..marginals.time_aware import TimeAwareMarginal
 from ..numerics.linalg import eye_like
 from ..numerics.modules import statistics_held, without_caches
 from ..parts.diffusion import DEFAULT_DIFFUSION
+from ..parts.variation import DiffusionGP, OwnDiffusion
 from .checks import obeys_dynamics
 from .scales import amplitude_is_default, follow_inducing_points, noise_is_default, scale_drift, scale_likelihood
 from .units import DataScales, adds_noise, pin_states, set_input_units, set_state_units
@@ -113,6 +114,7 @@ def start(model: GPSDE, records: Sequence[TimeSeries]) -> None:
     with statistics_held(model):
         _set_units(model, scales, in_data_units)
         _place_inducing_points(model)
+        place_diffusion(model)
         changes = _square_changes(model, scales) if in_data_units else None
         if changes is not None and noise_is_default(model.likelihood):
             scale_likelihood(model, _NOISE_SHARE * changes)
@@ -152,7 +154,7 @@ def _set_units(model: GPSDE, scales: DataScales, in_data_units: bool) -> None:
         scaling.states.scale.fill_(float(scaling.states.scale.log().mean().exp()))
     extensions.standardize(scaling)
     pin_states(model, in_data_units)
-    if not _diffusion_is_default(model):
+    if not _diffusion_is_default(model) and not isinstance(diffusion.variation, OwnDiffusion):
         root = given_root / scaling.diffusion_unit
         diffusion.set(root if diffusion.raw_lower is not None else root.diagonal()[: len(diffusion.raw_scale)])
     if not initial_is_default:
@@ -182,6 +184,16 @@ def _place_inducing_points(model: GPSDE) -> None:
     far = ((centre - shift).abs() > _ORDINARY * scale) | (width > _ORDINARY * scale) | (scale > _ORDINARY * width)
     with follow_inducing_points(model.drift):
         points.copy_((shift + scale * (points - centre) / width).where(far, points))
+
+
+@torch.no_grad()
+def place_diffusion(model: GPSDE) -> None:
+    """Spread a GP of the diffusion over the region of the drift's inducing points."""
+    if isinstance(variation := model.diffusion_module.variation, DiffusionGP):
+        points = inducing_points(model.drift).flatten(0, -2).double()
+        dim, scaling = model.state_dim, model.scaling
+        states, controls = points[:, :dim], points[:, dim : dim + model.control_dim]
+        variation.place(torch.cat([scaling.states.to_standard(states), scaling.controls.to_standard(controls)], -1))
 
 
 def _square_changes(model: GPSDE, scales: DataScales) -> Tensor:

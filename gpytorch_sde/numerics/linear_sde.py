@@ -12,7 +12,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .stacks import from_batch, identity, mm, plus_transpose, sandwich, spectral_radius
+from .stacks import as_stack, from_batch, identity, mm, plus_transpose, sandwich, spectral_radius
 
 _SERIES_RADIUS = 2.0
 
@@ -35,7 +35,7 @@ def transitions(jacobian: Tensor, diffusion: Tensor, duration: Tensor, fractions
     """Flows and noise covariances of ``n`` equations ``dx = J x dt + G dW``, over fractions of their durations.
 
     :param jacobian: ``J``, a ``D x D x n`` stack.
-    :param diffusion: ``G G'`` (``D x D``).
+    :param diffusion: ``G G'`` (``D x D``), or a stack with one for each.
     :param duration: ``n``.
     :param fractions: ``F`` numbers in [0, 1].
     :return: Two ``D x D x F x n`` stacks.
@@ -49,7 +49,7 @@ def transitions(jacobian: Tensor, diffusion: Tensor, duration: Tensor, fractions
 
     # Term k holds (J h)^k, and the k-th derivative of the noise's rate of growth times h^(k + 1).
     flows, noises = (jacobian.new_empty(order + 1, dim, dim, count) for _ in range(2))
-    flows[0], noises[0] = identity(jacobian), diffusion[..., None] * (duration / 2**doublings)
+    flows[0], noises[0] = identity(jacobian), as_stack(diffusion) * (duration / 2**doublings)
     for k in range(order):
         flows[k + 1], noises[k + 1] = mm(generator, flows[k]), plus_transpose(mm(generator, noises[k]))
     weights = (fractions[:, None] / torch.arange(1, order + 2).to(fractions)).cumprod(-1)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import inspect
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -64,3 +65,10 @@ def leave_inference_mode(module: nn.Module) -> None:
                 twin = tensor.detach().clone()
                 twin = nn.Parameter(twin, tensor.requires_grad) if isinstance(tensor, nn.Parameter) else twin
                 setattr(part, name, twins.setdefault(id(tensor), twin))
+
+
+def call_with_controls(module: nn.Module, states: Tensor, controls: Tensor) -> Tensor:
+    """Call a user's module of the states and the controls, or of the states alone if it takes nothing else."""
+    arguments = inspect.signature(module.forward).parameters.values()
+    alone = len(arguments) == 1 and all(own.kind is not own.VAR_POSITIONAL for own in arguments)
+    return module(states) if alone else module(states, controls)

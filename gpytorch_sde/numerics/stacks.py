@@ -77,8 +77,18 @@ def sandwich(outer: Tensor, inner: Tensor) -> Tensor:
 
 
 def apply(matrix: Tensor, stack: Tensor) -> Tensor:
-    """One ``i x k`` matrix times each vector or matrix of a ``k x ...`` stack."""
+    """One ``i x k`` matrix times each vector or matrix of a ``k x ...`` stack.
+
+    With a stack of ``m`` matrices, the entries of the flattened stack take them in turn.
+    """
+    if matrix.dim() == 3:
+        return mm(matrix, stack.reshape(len(stack), -1, matrix.size(-1))).reshape(len(matrix), *stack.shape[1:])
     return (matrix @ stack.flatten(1)).view(matrix.size(0), *stack.shape[1:])
+
+
+def as_stack(matrix: Tensor) -> Tensor:
+    """A stack of matrices as it is, or one matrix as a stack that broadcasts."""
+    return matrix if matrix.dim() == 3 else matrix[..., None]
 
 
 def eliminate_(stack: Tensor, count: int) -> Tensor:

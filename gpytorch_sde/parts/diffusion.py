@@ -1,4 +1,4 @@
-"""The constant diffusion matrix."""
+"""The diffusion: a constant matrix, and any variation of it with the states."""
 
 from __future__ import annotations
 
@@ -9,9 +9,19 @@ import torch
 from torch import Tensor
 
 from ..numerics.linalg import eye_like
+from .variation import DiffusionGP, OwnDiffusion
 
 DEFAULT_DIFFUSION = 0.3
+KINDS = ("constant", "full", "gp")
 _CONDITION_FLOOR = 1e-6  # a learned full matrix often tends to a singular one
+
+
+def check_kind(value: Any) -> None:
+    """Refuse text that names no kind of diffusion, and a function that is no module."""
+    if isinstance(value, str) and value not in KINDS:
+        raise ValueError(f"diffusion={value!r} is unknown. Use one of {KINDS}, numbers, or a module.")
+    if callable(value) and not isinstance(value, torch.nn.Module):
+        raise TypeError(f"diffusion is a {type(value).__name__}. Make it the forward method of a torch.nn.Module.")
 
 
 def as_diffusion(value: Any, state_dim: int) -> Tensor:
@@ -34,10 +44,16 @@ def as_diffusion(value: Any, state_dim: int) -> Tensor:
 
 
 class Diffusion(gpytorch.Module):
-    """``G`` as a multiple of the identity, a diagonal or a lower triangular matrix, like its first ``value``."""
+    """``G`` as a multiple of the identity, a diagonal or a lower triangular matrix, like its first ``value``.
 
-    def __init__(self, value: Tensor, state_dim: int, learn: bool) -> None:
+    :ivar variation: How it depends on the states and the controls, or None.
+    """
+
+    variation: DiffusionGP | OwnDiffusion | None
+
+    def __init__(self, value: Tensor, state_dim: int, learn: bool, variation: gpytorch.Module | None = None) -> None:
         super().__init__()
+        self.register_module("variation", variation)
         self.state_dim = state_dim
         self.raw_scale = torch.nn.Parameter(value.new_zeros(len(value)), requires_grad=learn)
         self.raw_lower = None
@@ -85,3 +101,15 @@ class Diffusion(gpytorch.Module):
         root = self._root()
         covariance = root @ root.mT
         return covariance + self.floor * covariance.diagonal().mean() * eye_like(covariance)
+
+
+def read_diffusion(value: Any, state_dim: int, control_dim: int, learn: bool) -> Diffusion:
+    """Build the module that ``GPSDE``'s argument asks for. Numbers stay fixed unless ``learn`` is set."""
+    check_kind(value)
+    default = torch.full((state_dim,), DEFAULT_DIFFUSION, dtype=torch.float64)
+    if isinstance(value, torch.nn.Module):
+        return Diffusion(default, state_dim, False, OwnDiffusion(value))
+    if value is not None and not isinstance(value, str):
+        return Diffusion(as_diffusion(value, state_dim), state_dim, learn)
+    variation = DiffusionGP(state_dim, state_dim + control_dim) if value == "gp" else None
+    return Diffusion(default.diag() if value == "full" else default, state_dim, True, variation)

@@ -38,6 +38,7 @@ class Form:
     :ivar free: The number of states whose dynamics are unconstrained.
     :ivar components: Further states, of given kinds.
     :ivar gp: Whether the drift has a GP on top of its affine mean.
+    :ivar gp_ruled_out: Whether the user said that the drift has no GP, so that no doubt about its form is left.
     :ivar transform: The kind for each channel, or none at all.
     :ivar delay: The dead time of each control in the user's unit, or none at all.
     :ivar feedthrough: Whether the controls also act on the output at once.
@@ -46,6 +47,7 @@ class Form:
     :ivar idle_controls: The indices of the controls whose gain in the affine mean is zero.
     :ivar harmonics: The number of multiples of each known period's frequency.
     :ivar correlated: Whether the diffusion is a full matrix although the states are the channels.
+    :ivar varying_diffusion: Whether the diffusion is a GP of the states and the controls.
     :ivar coarse_noise: If not zero, each channel's noise is held above this share of its standard deviation, and above
         what as many principal components as there are states leave.
     :ivar min_decay: The least rate at which every mode of the affine mean decays, per typical gap.
@@ -66,6 +68,8 @@ class Form:
     coarse_noise: float = 0.0
     min_decay: float = 0.0
     others: tuple[tuple[str, Any], ...] = ()
+    varying_diffusion: bool = False
+    gp_ruled_out: bool = False
 
     @property
     def choices(self) -> dict[str, Any]:
@@ -92,7 +96,9 @@ class Form:
         """
         states = self.free + sum(min(component.size, 2) for component in self.components)
         parts = sum(kind.complexity(self.choices) for kind in PARTS)
-        return -CHOICE_PRICE * (states + parts + 2 * self.gp + self.correlated - len(self.idle_controls))
+        return -CHOICE_PRICE * (
+            states + parts + 2 * (self.gp + self.varying_diffusion) + self.correlated - len(self.idle_controls)
+        )
 
     @property
     def predictor(self) -> bool:
@@ -108,6 +114,7 @@ class Form:
             **{text: True for kind in PARTS if (text := kind.describe(self.choices))},
             "without control " + "/".join(map(str, self.idle_controls)): self.idle_controls,
             "correlated diffusion": self.correlated,
+            "varying diffusion": self.varying_diffusion,
             f"noise above {self.coarse_noise:.0%}": self.coarse_noise,
             f"damped at {self.min_decay:.2g}": self.min_decay,
         }

@@ -1,4 +1,4 @@
-"""The drift over the state space."""
+"""The drift and the diffusion over the state space."""
 
 from __future__ import annotations
 
@@ -135,3 +135,49 @@ def plot_phase_portrait(
     ax.set(xlabel=names[shown[0]], ylabel=names[shown[1]], xlim=(x[0], x[-1]), ylim=(y[0], y[-1]))
     legend(ax, loc="upper right")
     return ax
+
+
+@torch.no_grad()
+def plot_diffusion(
+    model: GPSDE,
+    controls: Any = None,
+    *,
+    state: int | str = 0,
+    along: int | str | None = None,
+    through: Any = None,
+    bounds: Any = None,
+    level: float = 0.95,
+    ax: Axes | None = None,
+) -> Axes:
+    """The standard deviation of one state's noise per root of time, with its band, as one state varies.
+
+    :param controls: The value at which each control is held.
+    :param state: The name or index of the state whose noise is shown.
+    :param along: That of the state on the horizontal axis. The default is the same.
+    :param through: A value per state, for those that do not vary. The default is the box's centre.
+    :param bounds: A row of lowest states and one of highest. The default is the range of the data, about.
+    :param level: The probability inside the band.
+    """
+    check_model(model)
+    names = model.system().reader.state_names
+    shown, varied = position(state, names, "state"), position(state if along is None else along, names, "along")
+    grid = _line(model, varied, through, bounds)
+    lower, upper = (array(own[:, shown]) for own in model.diffusion_interval(grid, controls, level=level))
+    ax, x = axes(ax, (5.0, 3.6)), array(grid[:, varied])
+    size = array(model.predict_diffusion(grid, controls)[:, shown].norm(dim=-1))
+    (line,) = ax.plot(x, size, label=f"estimate and {100 * level:g}% interval")
+    ax.fill_between(x, lower, upper, color=line.get_color(), alpha=0.22, linewidth=0)
+    ax.set(xlabel=names[varied], ylabel=f"diffusion of {names[shown]}", xlim=(x[0], x[-1]), ylim=(0, None))
+    legend(ax)
+    return ax
+
+
+def _line(model: GPSDE, varied: int, through: Any, bounds: Any) -> Tensor:
+    """Return states (``n x D``) of which one runs across the box, while the others stay at ``through``."""
+    box, names = state_box(model.system(), bounds), model.system().reader.state_names
+    centre = box.mean(0) if through is None else read_points(through, model.state_dim, "through", names).to(box)
+    if centre.dim() != 1:
+        raise ValueError(f"through has shape {tuple(centre.shape)}. Give one state.")
+    grid = centre.repeat(_CURVE_POINTS, 1)
+    grid[:, varied] = box[0, varied].lerp(box[1, varied], torch.linspace(0, 1, _CURVE_POINTS).to(box))
+    return grid

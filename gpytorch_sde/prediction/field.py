@@ -9,8 +9,11 @@ from torch import Tensor
 
 from ..drift.samples import drift_covariance, drift_variance
 from ..marginals.system import System
+from ..numerics import stacks
 from ..numerics.memory import require_memory
 from .arguments import read_points
+
+_DIFFERENCE = 1e-3
 
 
 class Conditions(NamedTuple):
@@ -89,11 +92,27 @@ def _stretch(system: System, states: Tensor) -> tuple[Tensor, Tensor]:
     return (-log_slope).exp(), -bend * (-2 * log_slope).exp()
 
 
-def diffusion_root(system: System) -> Tensor:
-    """``G`` in the user's units, or those of the transform (``D x D``)."""
-    dim = system.reader.state_dim
-    root, copies = torch.linalg.cholesky(system.diffusion[:dim, :dim]), system.reader.state_copies
+def _standard_root(system: System, x: Tensor, inputs: Tensor) -> Tensor:
+    """The standardised ``G`` (``... x S x S``) at ``S x ...`` states."""
+    return torch.linalg.cholesky(stacks.to_batch(system.diffusion_at(x, inputs)))
+
+
+def diffusion_root(system: System, x: Tensor, inputs: Tensor) -> Tensor:
+    """``G`` in the user's units, or those of the transform (``... x D x D``), at standard arguments."""
+    dim, copies = system.reader.state_dim, system.reader.state_copies
+    root = _standard_root(system, x[..., 0, 0], inputs[..., 0, 0])[..., :dim, :dim]
     return system.reader.scaling.diffusion_unit * (root if copies is None else copies[:, :-1] @ root)
+
+
+def stratonovich_shift(system: System, x: Tensor, inputs: Tensor) -> Tensor | float:
+    """Itô's standardised drift less Stratonovich's: half the derivative of each column of ``G`` along itself."""
+    if system.variation is None:
+        return 0.0
+    shift = torch.zeros_like(x)
+    for column, step in enumerate(_DIFFERENCE * _standard_root(system, x, inputs).movedim((-1, -2), (0, 1))):
+        above, below = (_standard_root(system, x + own, inputs)[..., column] for own in (step, -step))
+        shift = shift + (above - below).movedim(-1, 0) / (4 * _DIFFERENCE)
+    return shift
 
 
 def drift_unit(system: System, states: Tensor) -> Tensor:
@@ -101,23 +120,25 @@ def drift_unit(system: System, states: Tensor) -> Tensor:
     return system.reader.scaling.drift_unit * _stretch(system, states)[0]
 
 
-def drift_to_user(system: System, states: Tensor, drift: Tensor, ito: bool = True) -> Tensor:
+def drift_to_user(system: System, states: Tensor, drift: Tensor, ito_at: tuple[Tensor, Tensor] | None) -> Tensor:
     """A standardised drift (``S x ... x n x 1``) at the user's ``... x D`` states, in the user's units.
 
     Behind a transform, Itô's formula adds half the transform's diffusion times ``d2x / dz2``.
+
+    :param ito_at: The states' standard arguments, or None to leave that term out.
     """
     drift, copies = drift[: system.reader.state_dim, ..., 0].mean(-1).movedim(0, -1), system.reader.state_copies
     drift = (drift if copies is None else drift @ copies[:, :-1].mT) * drift_unit(system, states)
-    if not ito or system.reader.state_transform is None:
+    if ito_at is None or system.reader.state_transform is None:
         return drift
-    return drift + 0.5 * diffusion_root(system).square().sum(-1) * _stretch(system, states)[1]
+    return drift + 0.5 * diffusion_root(system, *ito_at).square().sum(-1) * _stretch(system, states)[1]
 
 
 def drift_moments(system: System, states: Tensor, x: Tensor, inputs: Tensor) -> tuple[Tensor, Tensor]:
     """The drift's mean and standard deviation at the user's ``... x D`` states, given their standard arguments."""
     variance = drift_variance(system.drift_as_shown(), system.response, x[..., 0], inputs[..., 0], system.effect_error)
     stddev = variance[: system.reader.state_dim].clamp_min(1e-300).sqrt().movedim(0, -1)
-    return drift_to_user(system, states, system.drift.mean(x, inputs)), stddev * drift_unit(system, states)
+    return drift_to_user(system, states, system.drift.mean(x, inputs), (x, inputs)), stddev * drift_unit(system, states)
 
 
 def joint_covariance(system: System, x: Tensor, inputs: Tensor) -> Tensor:
@@ -138,7 +159,9 @@ def joint_covariance(system: System, x: Tensor, inputs: Tensor) -> Tensor:
     return blocks.view(-1, count, settings, dim, count, settings, dim).mean((2, 5)).reshape(*batch, count * dim, -1)
 
 
-def diffusion_at(system: System, states: Tensor) -> Tensor:
-    """``G(x)`` (``... x D x D``) at the user's ``... x D`` states."""
-    system.reader.states_to_standard(states)  # refuses states outside a transform's range
-    return _stretch(system, states)[0][..., None] * diffusion_root(system)
+def diffusion_at(system: System, states: Tensor, controls: Any = None) -> Tensor:
+    """``G(x)`` (``... x D x D``) at the user's ``... x D`` states. Only a diffusion that varies needs the controls."""
+    if controls is None and system.variation is None and system.reader.layout.control_dim:
+        controls = system.reader.scaling.controls.shift
+    arguments = standard_arguments(system, states, Conditions(controls))
+    return _stretch(system, states)[0][..., None] * diffusion_root(system, *arguments)

@@ -23,6 +23,7 @@ _TOLERANCE = 1e-2  # for a second-order estimate of the error of a fourth-order 
 _NOISE_ALLOWANCE = 0.8  # of a step's noise, which enters that estimate but averages out of the paths' distribution
 _OUTLIER = 5.0  # one path's error may be this many times what is allowed on average
 _AIM, _REJECTED = 1.4, 3.0  # times what is allowed; steps are halved, so most come out well under the aim
+_NOISE_CHANGE = 0.1  # of a diffusion that varies, in one step
 _STEPS_PER_GAP = 32  # the most, for a model that knows its typical gap
 _STEPS_PER_RADIAN = 256  # the most for another, by its average Jacobian
 
@@ -98,7 +99,7 @@ class Integrator:
         self.radian = 1 / max(float(stacks.spectral_radius(self.jacobian)), 1e-300)
         if not math.isfinite(self.radian):
             raise torch.linalg.LinAlgError("The drift's Jacobian is not finite.")
-        self.longest, self.inaccurate = math.inf if system.affine else self.radian, False
+        self.longest, self.inaccurate = math.inf if system.linear else self.radian, False
         self._schemes: dict[int, Scheme] = {}
         self._powers = torch.arange(len(steps.polynomial)).to(steps.width)
 
@@ -153,6 +154,15 @@ class Integrator:
             first, second, _ = self._halves(self._scheme(level), x, total)
         return self._cover(self._cover(x, level + 1, begin, first), level + 1, begin + share / 2, second)
 
+    def _noise_factor(self, x: Tensor, inputs: Tensor) -> Tensor:
+        """What turns the typical noise into that at ``B x S x N`` states (``S x S x B x N``).
+
+        It is held over a step.
+        """
+        covariance = self.system.diffusion_at(x.transpose(0, 1).nan_to_num(0.0, 0.0, 0.0), inputs)
+        root = stacks.from_batch(torch.linalg.cholesky_ex(stacks.to_batch(covariance))[0])
+        return stacks.mm(root, stacks.lifted(self.system.whiten, root))
+
     def _try(
         self, scheme: Scheme, x: Tensor, begin: float, share: float, middle: Tensor, end: Tensor
     ) -> tuple[Tensor, float]:
@@ -166,10 +176,18 @@ class Integrator:
             states = states.transpose(0, 1).contiguous()
             return (self.drift(states, inputs[stage]) - stacks.apply(self.jacobian, states)).transpose(0, 1)
 
+        if self.system.variation is not None:
+            factor = self._noise_factor(x, inputs[0])
+            middle, end = (stacks.mv(factor, part.transpose(0, 1)).transpose(0, 1) for part in (middle, end))
         moved, error = scheme.step(rest, x, middle, end)
         noise = (scheme.half_root.norm(dim=-1, keepdim=True) / self.spread).amax(1, keepdim=True)
         allowed = self.looseness * _TOLERANCE + _NOISE_ALLOWANCE * 2**0.5 * noise
         ratio = (error / (allowed * torch.maximum(self.spread, x.detach().abs()))).abs().amax(1)
+        if self.system.variation is not None:
+            before, after = (
+                own.detach().norm(dim=1) for own in (factor, self._noise_factor(moved.detach(), inputs[2]))
+            )
+            ratio = ratio.maximum(((after - before).abs() / before.mean(-1, keepdim=True)).amax(0) / _NOISE_CHANGE)
         # A path that is already beyond repair must not hold up the others.
         ratio = ratio.nan_to_num(torch.inf, torch.inf).masked_fill(~(x.detach().abs().amax(1) < 1e100), 0.0)
         if self._frozen is not None:

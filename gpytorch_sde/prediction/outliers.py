@@ -50,7 +50,7 @@ def warn_of_outliers(system: System, batch: Batch, rows: Rows, mean: Tensor, cov
     noise = noise if noise.dim() == 2 else noise.diagonal(dim1=1, dim2=2)
     centre, variance = output_moments(system, rows, mean, covariance)
     # Where the variance nearly equals the noise, only an exact posterior knows their difference.
-    least = 1e-9 if system.affine else 0.05
+    least = 1e-9 if system.linear else 0.05
     errors = ((rows.values - centre) / (noise - variance).maximum(least * noise).sqrt()).abs()
     if rows.censored is not None:
         errors = errors.where(rows.censored == 0, torch.nan)

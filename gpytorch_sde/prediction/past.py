@@ -33,9 +33,9 @@ _PLAUSIBLE = 2.0  # spreads of the data plus the initial distribution's
 
 
 def has_linear_drift(system: System) -> bool:
-    """Whether the drift is affine and certain over the states' usual range, by construction or by its values."""
-    if system.affine:
-        return True
+    """Whether the diffusion is constant, and the drift affine and certain over the states' usual range."""
+    if system.affine or system.variation is not None:
+        return system.linear
     centre, root = system.usual_range()
     sigma = SigmaPoints(centre[:, None], (root @ root.mT)[..., None])
     points = torch.cat([sigma.points, sigma.points.roll(1, 1).lerp(sigma.points, 0.3)], 1)

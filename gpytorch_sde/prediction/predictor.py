@@ -293,10 +293,13 @@ class Predictor(gpytorch.models.GP):
             mean, stddev = field.drift_moments(system, states, x, inputs)
             return joint(mean.to(system.reader.dtype), stddev, field.joint_covariance(system, x, inputs))
 
-    def predict_diffusion(self, states: Any) -> Tensor:
+    def predict_diffusion(self, states: Any, controls: Any = None) -> Tensor:
         """``G(x)`` (``... x D x D``) at ``... x D`` states, in the coordinates of :meth:`predict_drift`.
 
-        It depends on the state only if the model has a transform and its states are its channels.
+        It is the lower triangular root of ``G G'``. It depends on the state if the diffusion is a GP or a module, or if
+        the model has a transform and its states are its channels.
+
+        :param controls: ``... x U``, which a GP or a module reads too.
         """
         with predicting(self) as system:
-            return field.diffusion_at(system, field.read_states(system, states)).to(system.reader.dtype)
+            return field.diffusion_at(system, field.read_states(system, states), controls).to(system.reader.dtype)

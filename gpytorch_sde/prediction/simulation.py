@@ -139,7 +139,7 @@ def require_reachable(system: System, known: Known, times: Tensor, in_closed_for
 
     :param in_closed_form: Whether an affine drift will be moved in exact steps of any length.
     """
-    longest, exact = system.reader.layout.longest, system.affine and in_closed_form
+    longest, exact = system.reader.layout.longest, system.linear and in_closed_form
     if exact and longest == torch.inf:
         return
     clock = [times.new_tensor([known.start]), times, *([] if known.controls is None else [known.controls[0]])]
@@ -168,19 +168,19 @@ def simulate_batches(
     def noise(x: Tensor) -> Tensor:
         return mirrored_normal((2 * len(x), x.size(1)), x.size(2), generator)
 
-    size = max((16 if system.affine else 1) * POINTS_AT_ONCE // states.size(-1), 1)
+    size = max((16 if system.linear else 1) * POINTS_AT_ONCE // states.size(-1), 1)
     with progress_bar("simulating", len(records), progress, bar_format="{l_bar}{bar}| {elapsed}<{remaining}") as bar:
         for first in range(0, len(records), size):
             group, asked = records[first : first + size], times[first : first + size]
             inputs = system.reader.inputs(group)
             clock, record = end_to_end(asked, inputs.start)
             arguments = inputs, torch.zeros_like(inputs.start), clock / inputs.unit, record
-            if system.affine:
+            if system.linear:
                 steps = Steps.through(*arguments)
             else:
                 steps = even_steps(*arguments, longest=_BETWEEN_TICKS * time_scale(system))
             advance: Advance
-            if system.affine:
+            if system.linear:
                 advance, integrator = AffineMotion(system, draws, steps, generator), None
             else:
                 advance = (integrator := Integrator(system, draws, steps, noise, looseness)).advance

@@ -182,8 +182,6 @@ class FormSearch:
             changes += [
                 {"idle_controls": tuple(sorted((*form.idle_controls, control)))} for control in active[:_MOST_CONTROLS]
             ]
-        if self.given.auto and form.free == self.channels > 1 and not {"diffusion", "drift"} & set(self.given.names):
-            changes.append({"correlated": True})
         for change in changes:
             child = form.changed(**change)
             yield child, partial(self.fitter.like, parent, child)
@@ -201,7 +199,7 @@ class FormSearch:
             sizes |= {3, 4} if parent.model.control_dim else {3}
         for size in sorted(sizes | ({form.free} if form.free else {1, 2})):
             if 0 < size <= self._most_free_states:
-                child = replace(form, free=size, components=(), correlated=form.correlated and size == self.channels)
+                child = replace(form, free=size, components=())
                 yield child, partial(fitter.fresh, child)
 
         kinds = [component.kind for component in form.components]
@@ -211,7 +209,7 @@ class FormSearch:
             child = replace(form, components=(Component(kind), *others))
             yield child, partial(fitter.like, parent, child)
             if form.free and others:
-                yield (child := replace(child, free=0, correlated=False)), partial(fitter.like, parent, child)
+                yield (child := replace(child, free=0)), partial(fitter.like, parent, child)
         if not form.free and "decay" not in kinds:
             yield (
                 (child := replace(form, components=(*form.components, Component("decay")))),

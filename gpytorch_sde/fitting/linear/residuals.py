@@ -10,6 +10,7 @@ from torch import Tensor
 
 from ...data.batch import Batch, Rows
 from ...marginals.gauss_markov import GaussMarkov
+from ...marginals.prediction_pass import linearized_transitions
 from ...marginals.search import output_moments
 from ...marginals.system import System
 from ...numerics import stacks
@@ -61,35 +62,15 @@ class Residuals(NamedTuple):
 
 
 def linearized_residuals(system: System, path: GaussMarkov) -> Residuals:
-    """Those of a Gaussian model with a linear emission, with its drift linearised along the smoothed path.
-
-    The path's own pull on each interval, which the data cause, is taken out: what is left is where the drift leads.
-    """
-    knots, dim, bridge = path.knots, system.size, path.bridge
-    colour = stacks.from_batch(torch.linalg.inv(stacks.to_batch(bridge.innovation[:, dim:])))
-    flow, (opening, closing) = -stacks.mm(colour, bridge.innovation[:, :dim]), knots.ends(path.knot_mean)
-    push = path.node_rate - path.sigma.project(system.drift.mean(path.sigma.points, knots.inputs[:, None]))[0]
-    pushed = stacks.mv(colour, stacks.mv(bridge.carry, knots.weights * knots.by_interval(push)).sum(1))
-    mean, root = system.initial(knots.batch)
-
-    def by_knot(stack: Tensor, start: Tensor | float) -> Tensor:
-        stack = torch.nn.functional.pad(knots.by_left_knot(stack), (1, 0))
-        stack[..., knots.timeline.first] = start
-        return stack
-
+    """Those of a Gaussian model with a linear emission, with its drift linearised along the smoothed path."""
+    knots = path.knots
     # Of the rows at one knot, the first stands for all.
     first = torch.cat([knots.row_knot.new_ones(1), knots.row_knot.diff()]) > 0
     terms = (
         stacks.sum_at(knots.row_knot, part * first, len(knots))
         for part in system.observations.at(knots.rows).linear_terms
     )
-    shift = closing - pushed - stacks.mv(flow, opening)
-    chain = Chain(
-        by_knot(flow, 0.0),
-        by_knot(shift, mean),
-        by_knot(stacks.mm(colour, stacks.t(colour)), stacks.mm(root, stacks.t(root))),
-        *terms,
-    )
+    chain = Chain(*linearized_transitions(system, path), *terms)
     rows = knots.rows._replace(values=knots.rows.values.where(first[:, None], torch.nan))
     return Residuals.of(system, knots.batch, rows, Kalman(chain.collapsed()[0]), knots.row_knot)
 

@@ -56,7 +56,7 @@ def is_exact(model: GPSDE) -> bool:
     """Whether the Kalman filter gives this very model's likelihood, and not only that of a stand-in."""
     if model.form is None or model.form.gp or model.scaling.user_drift or model.scaling.user_likelihood:
         return False
-    return has_exact_likelihood(model)
+    return has_exact_likelihood(model) and model.diffusion_module.variation is None
 
 
 def gaussian_rows(rows: Rows, record: Tensor, true: ObservationModel | None, in_data_units: bool) -> Rows:

@@ -13,6 +13,8 @@ from ...drift.features import Evaluation, has_plain_forward
 from ...marginals.bound import Nodes, dynamics_kl
 from ...marginals.gauss_markov import GaussMarkov
 from ...marginals.inference import SHORT_STEP, refine
+from ...marginals.local_diffusion import Anchors
+from ...marginals.prediction_pass import anchored
 from ...marginals.sites import Sites, nodes_of, record_costs, sites_from
 from ...marginals.system import System
 from ...marginals.updates import advance
@@ -21,6 +23,7 @@ from ...models.gpsde import GPSDE
 from ...numerics import stacks
 from ...numerics.constraints import log_scale_rate, shift_parameter
 from ...numerics.failures import may_fail
+from ...parts.variation import DiffusionGP
 from ..optimise import Objective, Quadratic
 from ..parameters import emission_is_redundant, free_weights, mean_parameters, write_emission
 from ..ranks import Shard
@@ -146,7 +149,9 @@ class Bound(Objective[Point]):
         if self.solves_emission:
             self._take(*extensions.gains("level"))
         self.mean = self._take(mean_parameters(model), most=MOST_COLUMNS)
-        self.gain, self.diffusion = self._take(*extensions.gains("jump")), self._take(model.diffusion_module)
+        self.gain, variation = self._take(*extensions.gains("jump")), model.diffusion_module.variation
+        self.diffusion = self._take(model.diffusion_module.parameters(recurse=False))
+        self.diffusion += self._take(variation, most=torch.inf if isinstance(variation, DiffusionGP) else MOST_COLUMNS)
         groups = (model.emission, *extensions.gains("output"), *extensions.gains("level")) if gaussian else ()
         self.emission = [parameter for group in groups for parameter in self._take(group, most=MOST_COLUMNS)]
         self.noise = self._take(model.likelihood, most=MOST_COLUMNS) if gaussian else []
@@ -223,7 +228,7 @@ class Bound(Objective[Point]):
                 nodes, prior = kept.pop(id(path))[1:] if id(path) in kept else _differentiable_nodes(system, path)
                 if self.solves_weights and system.drift.affine is not None:
                     prior.mean = system.drift.features.prior_mean(prior.inputs)
-                precision = torch.linalg.inv(system.diffusion)
+                precision = system.local(path.knots.anchors).inverse()
                 precision = precision if precision.requires_grad else precision.requires_grad_()
                 dynamics, drift = dynamics_kl(system, nodes, precision, prior)
                 costs = record_costs(system, path, dynamics)
@@ -234,6 +239,7 @@ class Bound(Objective[Point]):
             # The gradient in the precision is half the integral of the squared mismatch and the GP's variance.
             linear = own.drift[:, None] + path.sigma.spread(stacks.mm(own.jacobian, path.sigma.root))
             explained = (nodes.drift - linear).flatten(1)
+            in_precision = in_precision.sum(-1) if in_precision.dim() == 3 else in_precision
             unexplained.append(2 * in_precision - (explained * nodes.weights.flatten()) @ explained.mT)
             return [*(cost.sum() for cost in costs), *gradients]
 
@@ -261,8 +267,11 @@ class Bound(Objective[Point]):
         """Whether solving for the weights has left the graph from the parameters to the bound as it was."""
         return system.drift.whitening != "none" and (system.drift.affine is None or has_plain_forward(self.model.drift))
 
+    def _anchored(self, system: System, paths: list[GaussMarkov]) -> list[GaussMarkov]:
+        return self.shard.together(lambda: [anchored(system, path) for path in paths])
+
     def start(self, paths: list[GaussMarkov]) -> Point:
-        point = self.at(paths)
+        point = self.at(self._anchored(self.system(), paths))
         self.accept(point, 0)
         return point
 
@@ -285,7 +294,18 @@ class Bound(Objective[Point]):
         rates = [log_scale_rate(parameter, self.constraints[id(parameter)]).flatten() for parameter in self.stepped]
         return torch.cat([self.model.response.new_zeros(0), *rates])
 
-    def _columns(self, system: System, path: GaussMarkov, sites: Sites, diffusion: Tensor | None) -> Columns:
+    def _diffusion_slopes(self, system: System, anchors: Anchors | None) -> Tensor | None:
+        """The derivative of the diffusion, or of each interval's, in each entry of its parameters."""
+        if not self.diffusion:
+            return None
+        effects = system.size - self.model.state_dim
+        if system.variation is None or anchors is None:
+            return torch.nn.functional.pad(self.model.diffusion_module.slopes(), (0, effects, 0, effects))
+        covariance = system.variation.at(anchors.points.flatten(1))
+        slopes = torch.stack(differences(self.diffusion, lambda: anchors.average(covariance())))
+        return torch.nn.functional.pad(slopes, (0, 0, 0, effects, 0, effects))
+
+    def _columns(self, system: System, path: GaussMarkov, sites: Sites) -> Columns:
         knots, model = path.knots, self.model
         drift = differences(self.mean, lambda: self.system().drift.mean(path.node_mean, knots.inputs))
         if self.gain:  # A jump fades along its interval, which moves both the states and their rate.
@@ -306,7 +326,25 @@ class Bound(Objective[Point]):
 
         data = differences([*self.emission, *self.noise], residuals)
         stacked = (torch.stack(part, 1) if part else None for part in (drift, data))
-        return Columns(next(stacked), diffusion, next(stacked), sum(parameter.numel() for parameter in self.noise))
+        return Columns(
+            next(stacked),
+            self._diffusion_slopes(system, knots.anchors),
+            next(stacked),
+            sum(parameter.numel() for parameter in self.noise),
+        )
+
+    def prior_curvature(self) -> Tensor:
+        """The second derivative of the negative log prior in each stepped entry.
+
+        GPyTorch's priors act entry by entry.
+        """
+        curvature = [torch.zeros_like(parameter) for parameter in self.stepped]
+        with torch.enable_grad():
+            if self.stepped and isinstance(prior := log_prior(self.model), Tensor) and prior.requires_grad:
+                slopes = torch.autograd.grad(-prior, self.stepped, create_graph=True, materialize_grads=True)
+                if (total := torch.stack([slope.sum() for slope in slopes]).sum()).requires_grad:
+                    curvature = list(torch.autograd.grad(total, self.stepped, materialize_grads=True))
+        return torch.cat([self.model.response.new_zeros(0), *(own.flatten().clamp_min(0) for own in curvature)])
 
     def _radius(self, parameter: Tensor, system: System) -> Tensor:
         """How far each entry's coordinate can move before the model is a different one."""
@@ -315,17 +353,13 @@ class Bound(Objective[Point]):
             return 0.5 * system.diffusion.detach().diagonal().sqrt()[module.lower_index[0]]
         if parameter is module.raw_scale:
             return torch.full_like(parameter, 0.5)
-        if self.constraints[id(parameter)] is not None:
+        if self.constraints[id(parameter)] is not None or any(parameter is own for own in self.diffusion):
             return torch.ones_like(parameter)
         return torch.full_like(parameter, torch.inf)
 
     @torch.no_grad()
     def quadratic(self, point: Point) -> Quadratic:
         system, weights = point.system, self._weights(point.system)
-        diffusion = None
-        if self.diffusion:
-            effects = system.size - self.model.state_dim
-            diffusion = torch.nn.functional.pad(self.model.diffusion_module.slopes(), (0, effects, 0, effects))
         # Only the priors pull along a change of basis, and following them is slow and gains nothing.
         free_basis = (
             self.model.diffusion_module.raw_lower is not None and self.free is None and weights.affine is not None
@@ -335,7 +369,7 @@ class Bound(Objective[Point]):
         def statistics(chunk: tuple[GaussMarkov, Sites, Tensor]) -> list[Tensor]:
             path, sites, unexplained = chunk
             design = point.designs.get(id(path)) or Design(system, weights, path, nodes_of(system, path).prior(system))
-            reduced = Reduced(system, design, sites, self._columns(system, path, sites, diffusion))
+            reduced = Reduced(system, design, sites, self._columns(system, path, sites))
             sizes = (reduced.drift_columns.square().sum(0) @ path.knots.weights.flatten(),)
             if reduced.data_columns is not None:
                 sizes += (0.01 * reduced.data_columns.square().sum((0, 2)),)  # type: ignore[assignment]
@@ -351,6 +385,7 @@ class Bound(Objective[Point]):
         hessian, gradient, metric, sizes, moves = self.shard.total(statistics, chunks)
         prior, empty = weights.prior_precision.flatten(), [gradient[:0]]
         gradient[len(prior) :] += torch.cat(empty + [g.flatten() for g in point.gradients[: len(self.stepped)]])
+        hessian[len(prior) :, len(prior) :] += self.prior_curvature().diag()
         rates = torch.cat([torch.ones_like(prior), self._rates()])
         hessian, gradient, sizes = hessian * rates.outer(rates), gradient * rates, sizes * rates[len(prior) :].square()
         radius = torch.cat(empty + [self._radius(parameter, system).flatten() for parameter in self.stepped])
@@ -390,7 +425,7 @@ class Bound(Objective[Point]):
         return self.at(paths)
 
     def adapted(self, point: Point) -> Point:
-        """With knots that suit the present dynamics."""
+        """Return the point with knots, and anchors of the diffusion, that suit the present dynamics."""
         with may_fail("adapting the knots"), torch.no_grad():
             system = self.system()
             paths = self.shard.together(
@@ -398,6 +433,7 @@ class Bound(Objective[Point]):
                     refine(system, path, most=_MAX_PIECES, budget=_MAX_PIECES, tolerated=1.5) for path in point.paths
                 ]
             )
+            paths = self._anchored(system, paths)
             changed = sum(new is not old for new, old in zip(paths, point.paths, strict=True))
             return self.at(paths) if self.shard.reduce([system.diffusion.new_tensor(changed)])[0] else point
         self.restore(point)

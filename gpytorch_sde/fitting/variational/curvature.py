@@ -28,7 +28,7 @@ class Columns(NamedTuple):
     """What ``k`` parameters other than the weights change. They are ordered as the fields are.
 
     :ivar drift: The drift less the mean's rate, at the nodes (``S x k x n``).
-    :ivar diffusion: The diffusion (``k x S x S``).
+    :ivar diffusion: The diffusion (``k x S x S``), or that of each interval (``k x S x S x I``).
     :ivar data: The whitened residuals of the data (``P x k x R``).
     :ivar variances: How many of the last in ``data`` are those of a noise variance.
     """
@@ -71,8 +71,9 @@ class Reduced:
         self.drift_columns = sites.drift[:, None][:, :0] if columns.drift is None else columns.drift
         halved = [1.0] * (design.factor.numel() + self.drift_columns.size(1))
         if columns.diffusion is not None:
-            force = system.precision @ (path.node_rate - sites.drift)
-            self.drift_columns = torch.cat([self.drift_columns, (columns.diffusion @ force).transpose(0, 1)], 1)
+            force = stacks.apply(design.precision, path.node_rate - sites.drift)
+            changes = stacks.apply(columns.diffusion.flatten(0, 1), force).unflatten(0, (-1, system.size))
+            self.drift_columns = torch.cat([self.drift_columns, changes.transpose(0, 1)], 1)
             halved += [0.5] * len(columns.diffusion)
         self.data_columns = columns.data
         if columns.data is not None:
@@ -113,12 +114,10 @@ class Reduced:
         """
         parts = [(part @ part.mT).sum(0) for part in (self.noise_columns, self.data_columns) if part is not None]
         hessian = (torch.block_diag(*parts) - self.factor.quadratic_form(self.cross)) * self.scale.outer(self.scale)
-        design, size, precision = self.design, self.design.factor.numel(), self.system.precision
+        design, size, precision = self.design, self.design.factor.numel(), self.design.precision
         if self.system.drift.features.size:  # The states cannot absorb what is nonlinear at a node.
-            hessian[:size, :size] += design.gram(
-                design.products - design.mean_products - design.slope_products, precision
-            )
-        if self.columns.diffusion is not None and unexplained is not None:
+            hessian[:size, :size] += design.gram - design.mean_gram(precision) - design.slope_gram
+        if self.columns.diffusion is not None and unexplained is not None and precision.dim() == 2:
             # The part of the cost that no move of the states can absorb is tr(A^-1 M) / 2.
             relative, end = precision @ self.columns.diffusion, self.noise_columns.size(1)
             block = torch.einsum("aij,bji->ab", relative, relative @ precision @ unexplained)
@@ -132,9 +131,9 @@ class Reduced:
         change = moved.node_rate - path.node_rate - mv(sites.jacobian, moved.node_mean - path.node_mean)
         # The posterior drift's matrix catches up with the Jacobian that its covariances lag behind.
         lag = path.sigma.spread(mm(sites.jacobian - path.natural[0], path.sigma.root))
-        force = system.precision @ change * knots.weights.flatten()
+        force = stacks.apply(self.design.precision, change) * knots.weights.flatten()
         parts = [
-            -self.design.project(system.precision @ (change[:, None] + lag).flatten(1)).flatten(),
+            -self.design.project(stacks.apply(self.design.precision, (change[:, None] + lag).flatten(1))).flatten(),
             -(self.drift_columns @ force[..., None]).sum((0, 2)),
         ]
         if self.data_columns is not None:
@@ -151,7 +150,7 @@ class Reduced:
 
     def metric(self) -> Tensor:
         """The integral of the squared change of the drift, as a quadratic form in the weights."""
-        return self.design.gram(self.design.mean_products, eye_like(self.system.diffusion))
+        return self.design.mean_gram(eye_like(self.system.diffusion))
 
 
 def hidden_directions(system: System) -> Tensor:

@@ -22,6 +22,7 @@ from .runs import affine_paths, run_bound
 from .screening import place_gp, screen_kernels
 
 _MEAN_PRIOR_WIDTH = 0.1  # of the size of a state's affine weights
+_LEAST_NOISE = 0.02
 _EVEN_DIFFUSION = 0.1  # of the mean variance
 EVENLY = 20, 200 * TIGHT  # the steps and the tolerance under it
 ROUGHLY = 30, 40 * TIGHT  # the steps and the tolerance of a fit whose diffusion is yet to be replaced
@@ -105,9 +106,22 @@ def _lost_noise(problem: Problem, model: GPSDE) -> Tensor | None:
         within = batch.rows.record[~column.isnan()].diff() == 0
         changes = column[~column.isnan()].diff().where(within, torch.nan)
         correlation = (torch.pi / 2 * (changes[1:] * changes[:-1]).sign()[within[1:] & within[:-1]].mean()).sin()
-        nuggets.append(-correlation * (changes.abs().nanmedian() / 0.6745).square())
+        mostly_noise = correlation < -0.25  # White noise alone gives -0.5.
+        nuggets.append(-correlation * mostly_noise * (changes.abs().nanmedian() / 0.6745).square())
     nugget, noise = torch.stack(nuggets).nan_to_num(), model.likelihood.task_noises
     return nugget.where(nugget > 2 * noise, noise) if (nugget > 2 * noise).any() else None
+
+
+@torch.no_grad()
+def _room_for_noise(model: GPSDE) -> Tensor | None:
+    """Return noises that are a noticeable part of what the diffusion adds in a typical gap, or None if they all are.
+
+    Steps on a variance's logarithm find a lower value quickly, but have no gradient near zero.
+    """
+    if model.scaling.user_likelihood or type(model.emission) is not torch.nn.Identity:
+        return None
+    noise, least = model.likelihood.task_noises, _LEAST_NOISE * model.diffusion_module().diagonal()
+    return noise.maximum(least) if model.likelihood.raw_task_noises.requires_grad and (noise < least).any() else None
 
 
 def screened(problem: Problem, affine: Fit) -> tuple[Fit, float]:
@@ -162,6 +176,9 @@ def train_gp(problem: Problem, start: Fit, to_beat: float, to_the_end: bool) -> 
         start = run_bound(problem, start, paths, "gp, first steps", *EVENLY, held=list(model.likelihood.parameters()))
         scale_diffusion(model, 0.01)
         start = start.edited(paths=rebuilt(problem, model, start.paths or []))
+    elif (noise := _room_for_noise(model)) is not None:
+        model.likelihood.task_noises = noise
+        start = start.edited(paths=affine_paths(problem, model, [path.knots for path in start.paths or ()]))
     # The bound's own sampling error grows as the root of the number of values, and steps end at a hundredth of that.
     limits = (problem.iterations, 0.01 / math.sqrt(max(problem.count(model), 200))) if to_the_end else ROUGHLY
     assert start.paths is not None

@@ -5,6 +5,7 @@ The drift is linear in its weights: the whitened inducing values and an affine m
 
 from __future__ import annotations
 
+import itertools
 from functools import cached_property
 
 import torch
@@ -15,6 +16,7 @@ from ...drift.basis import DriftBasis
 from ...drift.features import Evaluation, OpaqueFeatures
 from ...marginals.gauss_markov import GaussMarkov
 from ...marginals.system import System
+from ...numerics import stacks
 from ...numerics.linalg import eye_like
 
 _PINNED = 1e16  # the precision of a weight that is to stay where it is
@@ -88,7 +90,11 @@ class Design:
     @torch.no_grad()
     def __init__(self, system: System, weights: Weights, path: GaussMarkov, prior: Evaluation) -> None:
         basis = system.drift
-        self.mix, self.path, self.precision = basis.output_mix.detach(), path, system.precision
+        self.mix, self.path, self.precision = (
+            basis.output_mix.detach(),
+            path,
+            system.local(path.knots.anchors).precision,
+        )
         self.drift = basis.mean_at(prior)
         self.features = prior.features[:, : weights.size].detach()
         self.factor = basis.features.amplitude[:, None].expand(-1, weights.size)
@@ -96,8 +102,6 @@ class Design:
             linear = pad(prior.inputs, (0, 0, 0, 1), value=1.0)
             self.features = torch.cat([self.features, linear.expand(len(self.features), -1, -1)], 1)
             self.factor = pad(self.factor, (0, len(linear)), value=1.0)
-        coupling = self.mix @ system.precision @ self.mix.mT
-        self._coupled = len(self.features) > 1 and not torch.equal(coupling, coupling.diag().diag())
         self.weights = (path.sigma.weights[:, None] * path.knots.weights.flatten()).flatten()
 
     @cached_property
@@ -116,42 +120,42 @@ class Design:
         latent = (self.mix @ force * self.weights).unflatten(0, (len(self.features), -1))
         return self.factor * (latent @ self.features.mT).flatten(0, 1)
 
-    def _products(self, features: Tensor, weights: Tensor) -> Tensor:
-        """The integral of ``f f'`` for ``G x F x m`` features: ``G x F x F``, or ``GF x GF`` if latents couple."""
-        features = features.flatten(0, 1) if self._coupled else features
-        return (features * weights) @ features.mT
+    def _gram(self, features: Tensor, weights: Tensor, metric: Tensor) -> Tensor:
+        """The integral of the drift's squared change, as a quadratic form in the weights (``LF x LF``).
+
+        :param features: ``G x F x m``, with ``m`` quadrature ``weights``.
+        :param metric: ``S x S``, or a stack with one for each interval.
+        """
+        coupling = torch.einsum("li,ij...,mj->lm...", self.mix, metric, self.mix).contiguous()
+        (latents, size), factor = self.factor.shape, self.factor.flatten()
+        if len(features) == 1 and metric.dim() == 2:
+            return torch.kron(coupling, (features[0] * weights) @ features[0].mT) * factor.outer(factor)
+        features, gram = features.expand(latents, -1, -1), factor.new_zeros(latents, size, latents, size)
+        for row, column in itertools.combinations_with_replacement(range(latents), 2):
+            if (own := coupling[row, column]).any():
+                block = (features[row] * (weights.view(-1, own.numel()) * own).flatten()) @ features[column].mT
+                gram[row, :, column], gram[column, :, row] = block, block.mT
+        return gram.view(len(factor), len(factor)) * factor.outer(factor)
 
     @cached_property
-    def products(self) -> Tensor:
-        """The integral over time of ``E[f f']``, for the features ``f``."""
-        return self._products(self.features, self.weights)
+    def gram(self) -> Tensor:
+        """The cost's Hessian in the weights at fixed states, from ``E[f f']`` for the features ``f``."""
+        return self._gram(self.features, self.weights, self.precision)
+
+    def mean_gram(self, metric: Tensor) -> Tensor:
+        """The same from ``E[f] E[f]'``, which leaves out the states' spread, and under any metric on the drift."""
+        return self._gram(self.expected, self.path.knots.weights.flatten(), metric)
 
     @cached_property
-    def mean_products(self) -> Tensor:
-        """That of ``E[f] E[f]'``, which leaves out the states' spread."""
-        return self._products(self.expected, self.path.knots.weights.flatten())
-
-    @cached_property
-    def slope_products(self) -> Tensor:
-        """That of the part of ``Cov[f]`` which the features' expected Jacobians explain."""
+    def slope_gram(self) -> Tensor:
+        """The same from the part of ``Cov[f]`` which the features' expected Jacobians explain."""
         slopes = self._projected[1]
-        return self._products(slopes.flatten(2), self.path.knots.weights.flatten().repeat(slopes.size(2)))
-
-    def gram(self, products: Tensor, metric: Tensor) -> Tensor:
-        """From such products, a quadratic form in the weights (``LF x LF``) under an ``S x S`` metric on the drift."""
-        coupling, factor = self.mix @ metric @ self.mix.mT, self.factor.flatten()
-        if self._coupled:
-            gram = products * torch.kron(coupling.contiguous(), torch.ones_like(eye_like(self.factor)))
-        elif len(products) == 1:
-            gram = torch.kron(coupling.contiguous(), products[0].contiguous())
-        else:
-            gram = torch.block_diag(*(coupling.diag()[:, None, None] * products))
-        return gram * factor.outer(factor)
+        return self._gram(slopes.flatten(2), self.path.knots.weights.flatten().repeat(slopes.size(2)), self.precision)
 
     def regression(self) -> list[Tensor]:
         """The cost's Hessian and its negative gradient in the weights, at fixed states."""
-        force = self.precision @ (self.path.posterior_drift.flatten(1) - self.drift)
-        return [self.gram(self.products, self.precision), self.project(force)]
+        force = stacks.apply(self.precision, self.path.posterior_drift.flatten(1) - self.drift)
+        return [self.gram, self.project(force)]
 
 
 def second_moments(mean: Tensor, covariance: Tensor) -> Tensor:
