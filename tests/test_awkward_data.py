@@ -90,7 +90,11 @@ def test_noise_that_grows_with_the_level_is_told_of():
     rng = np.random.default_rng(0)
     times = uneven_times(300, rng)
     with pytest.warns(MisfitWarning, match="transform='log'"):
-        fit(TimeSeries(times, np.exp(rng.normal(relaxation(times, 0.05, 0.7, rng), 0.05))), max_iterations=5)
+        fit(
+            TimeSeries(times, np.exp(rng.normal(relaxation(times, 0.05, 0.7, rng), 0.05))),
+            diffusion="constant",
+            max_iterations=5,
+        )
 
 
 def test_a_delay_is_told_of():

@@ -52,7 +52,7 @@ def test_a_control_that_chance_favours_a_little_has_no_gain():
 
 
 def test_draws_of_a_drift_that_barely_grows_do_not_explode():
-    model = fit(TimeSeries(np.arange(40.0), np.random.default_rng(0).normal(0.5, 1, 40).cumsum()))
+    model = fit(TimeSeries(np.arange(40.0), np.random.default_rng(0).normal(0.5, 1, 40).cumsum()), gp=False)
     ends = torch.tensor([[0.0], [1.0]]).double()
     growth = model.predict_drift(ends).mean.diff(dim=0).item()
     draws = torch.cat([drift(ends).diff(dim=0) for drift in sample_drift(model, 50, seed=0)])

@@ -41,6 +41,7 @@ def assert_predicts(model, series):
     past = model.smooth(series, num_samples=8)
     assert (past.mean - series.values).norm() < 0.6 * (series.values - series.values.mean(0)).norm()
     assert ((past.mean - series.values).abs() < 4 * past.stddev).all()  # one of 40 passes 3 in a tenth of records
+    model.posterior.clear()  # Each path would else have a diffusion of its own.
     future = model.forecast(series, series.times[-1] + series.times.new_tensor([0, step]), num_samples=count, seed=0)
     start, end = future.states.unbind(1)
     assert ((start.mean(0) - past.state_mean[-1]).abs() < 0.1 * past.state_stddev[-1]).all()

@@ -78,6 +78,7 @@ class Case:
         model = fit_gpsde(records, num_inducing=1, max_iterations=1, progress=False, **options)
         # Without the GP and the doubt about the law, a filter is exact.
         model.drift.covar_module.outputscale, model.response = 1e-30, model.response[:0, :0, :0]
+        model.posterior.clear()
         for error in model.extensions.constant_errors:
             error.zero_()
         return model

@@ -22,11 +22,6 @@ def check_model(model: Any) -> None:
         raise TypeError(f"model is a {type(model).__name__}. Give a GPSDE, such as fit_gpsde returns.")
 
 
-def check_level(level: float) -> None:
-    if not 0 < level < 1:
-        raise ValueError(f"level={level} is not strictly between 0 and 1. For 95%, give 0.95.")
-
-
 def check_one_setting(system: System, conditions: Conditions) -> None:
     """Refuse anything but one value of each control, and of each other condition."""
     (controls, *clock), effects = standard_conditions(system, conditions)

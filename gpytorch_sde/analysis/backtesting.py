@@ -12,8 +12,8 @@ from torch import Tensor
 from ..data.series import TimeSeries
 from ..data.tables import check_count
 from ..models.gpsde import GPSDE
+from ..prediction.arguments import check_level
 from ..prediction.result import Prediction
-from .arguments import check_level
 from .scores import Scores, score
 
 

@@ -36,6 +36,9 @@ class FixedPoint:
     :ivar jacobian: The mean drift's derivative in the states (``D x D``).
     :ivar eigenvalues: Its ``D`` complex eigenvalues, per unit of time, the largest real part first. A state that
         only repeats others has none.
+    :ivar lower: The lower end of a 95% interval for the location (``D``), from the same draws. So is ``upper``.
+    :ivar time_scale_interval: The ends of such intervals for the :attr:`time_scales` (``2 x D``). The upper end is
+        infinite where a mode may not change at all.
     :ivar probability: The share of drawn drifts that have this equilibrium.
     :ivar stable_probability: The share of those in which it is stable, or NaN if there are none.
     """
@@ -46,6 +49,14 @@ class FixedPoint:
     eigenvalues: Tensor
     probability: float
     stable_probability: float
+    lower: Tensor | None = None
+    upper: Tensor | None = None
+    time_scale_interval: Tensor | None = None
+
+    @property
+    def time_scales(self) -> Tensor:
+        """The time in which each mode decays or grows by a factor of e, in the order of the eigenvalues."""
+        return 1 / self.eigenvalues.real.abs()
 
     @property
     def stable(self) -> bool:
@@ -110,6 +121,13 @@ def _counterparts(draws: Field, count: int, zeros: Tensor, jacobians: Tensor) ->
     nearest, index = distance.min(1)
     rows = torch.arange(count, device=x.device)[:, None]
     return x[rows, index], slopes[rows, index], nearest.isfinite()
+
+
+def _central(draws: Tensor) -> Tensor:
+    """Return the ends (``2 x D``) of the central 95% of ``n x D`` draws, or NaN if there are fewer than two."""
+    if len(draws) < 2:
+        return draws.new_full((2, draws.size(-1)), torch.nan)
+    return draws.quantile(draws.new_tensor([0.025, 0.975]), 0)
 
 
 def fixed_points(
@@ -179,7 +197,9 @@ def fixed_points(
     points = []
     for k, jacobian in enumerate(jacobians):
         values, have = torch.linalg.eigvals(jacobian), exists[:, k]
-        stable = (torch.linalg.eigvals(slopes[have, k]).real < 0).all(-1)
+        rates = torch.linalg.eigvals(slopes[have, k]).real.sort(descending=True).values
+        stable, (lower, upper) = (rates < 0).all(-1), _central(moved[have, k])
+        speeds = _central(rates * values.real.sort(descending=True).values.sign())
         points.append(
             FixedPoint(
                 location=locations[k],
@@ -188,6 +208,9 @@ def fixed_points(
                 eigenvalues=values[values.real.argsort(descending=True, stable=True)],
                 probability=float(have.double().mean()),
                 stable_probability=float(stable.double().mean()),
+                lower=lower,
+                upper=upper,
+                time_scale_interval=1 / speeds.clamp_min(0).flip(0),
             )
         )
     return points

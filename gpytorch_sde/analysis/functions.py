@@ -77,8 +77,10 @@ def _frozen_system(model: GPSDE) -> System:
 
 def function_draws(system: System, count: int, generator: torch.Generator) -> DriftSamples:
     """Draws of a typical record's drift."""
-    drift = system.drift.mean_only() if system.affine else system.drift
-    return DriftSamples(drift, system.response, count, generator, system.effect_error)
+    drift = system.drift.mean_only() if system.affine and not system.curvature.numel() else system.drift
+    return DriftSamples(
+        drift, system.response, count, generator, system.effect_error, system.sensitivity.size, system.curvature
+    )
 
 
 def sample_drift(model: GPSDE, num_samples: int = 1, seed: int | None = None) -> list[DriftFunction]:

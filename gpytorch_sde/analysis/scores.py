@@ -9,8 +9,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..prediction.arguments import check_level
 from ..prediction.result import Prediction
-from .arguments import check_level
 
 
 @dataclass(frozen=True)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import copy
 import math
+from collections.abc import Callable
 from functools import cached_property, partial
 from typing import NamedTuple
 
@@ -41,6 +42,10 @@ POINTS_AT_ONCE = 6144  # so that their features stay in the processor's cache
 _MOST_ANCHORS = 64
 
 
+def _certain(function: Callable[[], Tensor]) -> None:
+    return None
+
+
 class Wiring(NamedTuple):
     """How a drift's module connects to the standardised system.
 
@@ -70,12 +75,14 @@ class DriftBasis:
     :ivar weights: The posterior mean of the whitened weights (``L x M``).
     :ivar weight_root: A triangular root of their posterior covariance (``L x M x M``).
     :ivar output_mix: Each latent's share in each of the system's states (``L x (D + K)``).
+    :ivar sensitivity: From a function of the mean's own parameters to a root of its covariance, or None.
     :ivar nugget: The variance that GPyTorch's jitter adds to each output.
     :ivar distribution: The module that holds the weights, or None if they cannot be read from one.
     """
 
     def __init__(self, drift: ApproximateGP, wiring: Wiring) -> None:
         self.drift, self.wiring, self.state_dim = drift, wiring, len(wiring.unit)
+        self.sensitivity: Callable[[Callable[[], Tensor]], Tensor | None] = _certain
         inducing, strategy = inducing_points(drift), base_strategy(drift)
         mix, self.nugget = torch.diag(1 / wiring.unit), torch.zeros_like(wiring.unit)
         if isinstance(wrapper := drift.variational_strategy, gv.LMCVariationalStrategy):
@@ -235,13 +242,24 @@ class DriftBasis:
             return x
         return torch.addcmul(wiring.shift[: len(x), None], wiring.scale[: len(x), None], x)
 
+    def inducing_inputs(self) -> Tensor:
+        """The inducing points in standardised units (``d x n``)."""
+        points, wiring = self.features.inducing.detach().double().flatten(0, -2), self.wiring
+        if wiring.shift is not None and wiring.scale is not None:
+            points = (points - wiring.shift[: points.size(-1)]) / wiring.scale[: points.size(-1)]
+        return points.mT
+
+    def mean_doubt(self, inputs: Tensor) -> Tensor | None:
+        """A root (``L x n x k``) of the prior mean's covariance at ``d x n`` inputs, from its own parameters."""
+        if isinstance(self.features, OpaqueFeatures):
+            return None
+        return self.sensitivity(lambda: self.features.prior_mean(inputs))
+
     def region(self) -> tuple[Tensor, Tensor, Tensor]:
         """Where the data lie, by the inducing points: the states' centre and spread, and the inputs' centre."""
         wiring, dim = self.wiring, self.state_dim
-        points = self.features.inducing.detach().double().flatten(0, -2)
+        points = self.inducing_inputs().mT
         size = points.size(-1)
-        if wiring.shift is not None and wiring.scale is not None:
-            points = (points - wiring.shift[:size]) / wiring.scale[:size]
         centre = torch.nn.functional.pad(points.mean(0), (0, dim + wiring.inputs + wiring.effects - size))
         effects = (0, wiring.effects)
         return (

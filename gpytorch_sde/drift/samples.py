@@ -32,13 +32,19 @@ def _further_doubts(
     basis: DriftBasis, prior: Evaluation, response: Tensor, states: Tensor, inputs: Tensor, effect_error: float
 ) -> Tensor:
     """A root (``D + K x r x n``) of the covariance that uncertain states and record effects add to the drift's."""
-    roots = [states.new_zeros(len(states), 0, prior.mean.size(-1))]
+    extra = prior.mean.new_zeros(len(prior.mean), 0, prior.mean.size(-1))
     if response.numel():
         own, linear = _response_parts(basis, response)
         extra = own.mT @ prior.features
         if linear.numel():
             extra = extra + linear.mT @ _linear_features(prior)
-        roots.append(torch.einsum("lrn,ld->drn", extra, basis.output_mix))
+    if (doubt := basis.mean_doubt(prior.inputs)) is not None:
+        extra = (
+            extra + torch.nn.functional.pad(doubt, (0, extra.size(1) - doubt.size(-1))).mT
+            if extra.numel()
+            else doubt.mT
+        )
+    roots = [torch.einsum("lrn,ld->drn", extra, basis.output_mix)]
     for step in effect_error * eye_like(basis.output_mix)[basis.state_dim :]:
         above, below = (basis.mean((states.movedim(0, -1) + own).movedim(-1, 0), inputs) for own in (step, -step))
         roots.append(((above - below) / 2).flatten(1)[:, None])
@@ -94,7 +100,7 @@ def _kept_stable(basis: DriftBasis, changes: Tensor) -> Tensor:
     jacobian = basis.affine.weights.detach().double()[:, :dim]  # type: ignore[union-attr]
     values = torch.linalg.eigvals(jacobian)
     fitted, rounding = values.real.max(), 1e-6 * values.abs().max() + 1e-9 * changes[:, :dim].abs().max()
-    if basis.features.size and fitted > rounding:
+    if basis.features.size and basis.features.amplitude.max() > 1e-12 and fitted > rounding:
         return factors
     limit = 2 * fitted.clamp_min(0) + rounding
     for _ in range(_STABILITY_HALVINGS):
@@ -115,10 +121,20 @@ class DriftSamples:
 
     :param response: A root (``L x F x r``) of extra covariance of the weights, or an empty tensor.
     :param effect_error: The standard deviation by which each function misreads the record effects.
+    :param parameters: The number of columns that the posterior of the other parameters has.
+    :param curvature: A further root like the response, whose draws may grow.
+    :ivar parameter_draws: The standard normal draws for those columns (``k x S``), which the response shares.
     """
 
     def __init__(
-        self, basis: DriftBasis, response: Tensor, count: int, generator: torch.Generator, effect_error: float = 0.0
+        self,
+        basis: DriftBasis,
+        response: Tensor,
+        count: int,
+        generator: torch.Generator,
+        effect_error: float = 0.0,
+        parameters: int = 0,
+        curvature: Tensor | None = None,
     ) -> None:
         self.basis = basis = basis.correlated()
         latents, size = basis.weights.shape
@@ -128,13 +144,19 @@ class DriftSamples:
         lengthscale = basis.features.lengthscale.detach() if size else None
         self._linear, shared = None, lengthscale is not None and len(lengthscale) == 1
         self._live = (amplitude.flatten().ne(0) | (not shared)).nonzero()[:, 0]
+        noise = mirrored_normal((max(response.size(-1) * bool(response.numel()), parameters),), count, generator)
+        self.parameter_draws = noise[:parameters]
         if response.numel():
             own, linear = _response_parts(basis, response)
-            noise = mirrored_normal((response.size(-1),), count, generator)
             if linear.numel():
                 noise = noise * _kept_stable(basis, linear @ noise)
                 self._linear = linear @ noise
             self._weights = self._weights + own @ noise
+        if curvature is not None and curvature.numel():
+            own, linear = _response_parts(basis, curvature)
+            noise = mirrored_normal((curvature.size(-1),), count, generator)
+            self._weights = self._weights + own @ noise
+            self._linear = linear @ noise + (0.0 if self._linear is None else self._linear)
         self._misreading = None
         if effect_error:
             errors = effect_error * mirrored_normal((basis.wiring.effects,), count, generator)
@@ -179,6 +201,8 @@ class DriftSamples:
         latents = prior.mean.unflatten(-1, by_path)
         if self._linear is not None:
             latents = latents + (self._linear[:, :, None] * _linear_features(prior).unflatten(-1, by_path)).sum(1)
+        if len(self.parameter_draws) and (doubt := self.basis.mean_doubt(prior.inputs)) is not None:
+            latents = latents + (doubt.unflatten(1, by_path) * self.parameter_draws.mT).sum(-1)
         if self.basis.features.size:
             own = (self._weights[self._live, :, None] * prior.features.unflatten(-1, by_path)).sum(1)
             waves = ((self._frequencies * prior.inputs.unflatten(-1, by_path)).sum(2) + self._phases).cos()

@@ -57,7 +57,8 @@ def fit_amortised(
             model.diffusion_module = builder.given_diffusion(model)
         own = given.marginal
         install(model, own if isinstance(own, Marginal) else default_marginal(records, model.obs_dim, model.state_dim))
-    model.response, model.stop_reason = model.response.new_zeros(0, 0, 0), None
+    model._forget_posterior()
+    model.stop_reason = None
     try:
         if teacher is not None:
             teach_encoder(model, teacher, records, steps // 15)

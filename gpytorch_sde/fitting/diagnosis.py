@@ -21,6 +21,7 @@ from .linear.fitter import AffineFitter
 from .linear.residuals import Residuals, likely_lags, linearized_residuals
 from .linear.runs import is_exact
 from .linear.subspace import ridge, with_constant
+from .parameters import mean_parameters, structure_of
 from .problem import Fit
 from .unmodelled import unmodelled
 
@@ -30,6 +31,7 @@ _CERTAIN = 4.5  # standard errors
 _CLEAR = 2.5  # standard errors, for one test on one side
 _NOTICEABLE = 0.06  # the share of the errors' variance that could have been predicted
 _COMPARABLE = 0.4  # of an outlier's error
+_MOSTLY, _WHOLLY = 0.9, 0.995  # shares of a control's variance
 _UNEVEN = 1.8  # a ratio of standard deviations
 _TURNS = {"360 degrees": 360.0, "2 pi": 2 * math.pi}
 
@@ -76,8 +78,50 @@ def diagnose(fitter: AffineFitter, fit: Fit, affine: Fit) -> list[Complaint]:
     if trouble is None and (residuals := one_step_errors(fitter, fit)) is not None:
         trouble = _spike(fitter.residuals(affine))
         misfit = None if trouble else unmodelled(fit.model, residuals) or _misfit(fitter, fit, residuals)
-    found = [(copies, DataWarning), (trouble, DataWarning), (misfit, MisfitWarning)]
+    open_question = _too_few_values(fitter, fit) or _feedback(fitter, fit)
+    found = [(copies, DataWarning), (open_question, DataWarning), (trouble, DataWarning), (misfit, MisfitWarning)]
     return [Complaint(message, category) for message, category in found if message]
+
+
+def _too_few_values(fitter: AffineFitter, fit: Fit) -> str | None:
+    """Tell if the drift's mean has so many parameters that the few values left over cannot measure the noise."""
+    model, count = fit.open(), fitter.problem.count(fit.model)
+    sizes = [parameter.numel() for parameter in mean_parameters(model) if parameter.requires_grad]
+    if not model.scaling.user_drift and sizes:  # Hidden states' choice of basis takes no parameters.
+        sizes = [len(structure_of(model).weights.directions()), -fit.form.free * max(fit.form.free - model.obs_dim, 0)]
+    if count >= 2 * sum(sizes):
+        return None
+    return (
+        f"The records have {count} values, which is too few rows for the {sum(sizes)} parameters of the drift. It can "
+        "follow them by chance, so do not trust the law or its error bars. Give more rows or fewer states, or what you "
+        "know: noise=, linear_mean= or equations=."
+    )
+
+
+def _feedback(fitter: AffineFitter, fit: Fit) -> str | None:
+    """Tell of a control that the values predict, so that its effect cannot be told from the states' own."""
+    model = fit.model
+    if not model.control_dim:
+        return None
+    batch = fitter.grid(model)[0]
+    rows = batch.observed[~batch.values[batch.observed].isnan().any(-1)]
+    values, controls = (
+        batch.values[rows],
+        batch.controls(batch.rows.times[rows], batch.rows.record[rows]).to(batch.values),
+    )
+    design = with_constant(values, values**2, values**3)
+    if len(rows) < _FEWEST_ERRORS + design.size(-1):
+        return None
+    shares = 1 - (controls - design @ ridge(design, controls)).var(0) / controls.var(0)
+    for control, share in enumerate(shares.nan_to_num(0.0, 0.0, 0.0).tolist()):
+        if share > (_MOSTLY if control in fit.form.idle_controls else _WHOLLY):
+            name = repr(model.control_names[control]) if model.control_names else str(control)
+            return (
+                f"The control {name} only repeats the state, as under feedback: the values predict {share:.1%} of its "
+                "variance. So its effect is unknown, and the drift is that of the closed loop, whatever it says of the "
+                "control. Record with a disturbance or a changing set point added to the control."
+            )
+    return None
 
 
 def _spike(residuals: Residuals) -> str | None:

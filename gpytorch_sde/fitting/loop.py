@@ -28,7 +28,7 @@ from ..numerics.modules import leave_inference_mode, restored_on_failure, statis
 from ..prediction.predictor import predicting
 from .adoption import placed, with_given_mean, with_given_parts
 from .build import Builder
-from .calibration import set_response
+from .calibration import set_posterior
 from .encoders import install, teach_encoder
 from .linear.fitter import AffineFitter
 from .linear.forms import FormSearch
@@ -173,7 +173,7 @@ def calibrate(model: GPSDE, series: TimeSeries | Sequence[TimeSeries], *, steps:
                 start = Fit.of(model, (), 0.0)
                 fit = run_bound(problem, start, paths, "finish", held=_kept_as_trained(model), first_step=0.1)
             paths = fit.paths or paths
-        set_response(model, problem.shard, paths)
+        set_posterior(problem, model, paths)
     return model.train(training)
 
 
@@ -186,7 +186,7 @@ def _in_float64(model: GPSDE) -> Iterator[None]:
     yield
     model.zero_grad()
     for name, tensor in (*model.named_parameters(), *model.named_buffers()):
-        tensor.data = tensor.data.to(types[name])
+        tensor.data = tensor.data.to(types.get(name, types["response"]))
     without_caches(model)
 
 

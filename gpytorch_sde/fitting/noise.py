@@ -36,11 +36,17 @@ _LARGEST_ERROR = 4.0  # standard deviations, so that a few jumps do not pass for
 
 
 class Proposal(NamedTuple):
-    """A GP for the diffusion, the gain in nats that it promises, and the Occam factor of its weights."""
+    """A GP for the diffusion, the gain in nats that it promises, and the Occam factor of its weights.
+
+    :ivar sensor_gain: What the same errors would gain if it were the observation noise that varied. A fast state with a
+        varying diffusion can imitate that, at the price of the law, so the diffusion must promise at least half as
+        much.
+    """
 
     variation: DiffusionGP
     gain: float
     occam: float
+    sensor_gain: float = 0.0
 
 
 def noise_candidates(fitter: AffineFitter, leader: Fit, affine: Fit) -> list[Fit]:
@@ -55,10 +61,10 @@ def noise_candidates(fitter: AffineFitter, leader: Fit, affine: Fit) -> list[Fit
     if not insists and not (observed and given.diffusion is None and given.diffusion_kind is None):
         return []
     residuals = one_step_errors(fitter, leader) if observed else None
-    if residuals is None and not insists:
+    if not insists and (residuals is None or not _driven_by_noise(problem, leader)):
         return []
     proposal, shared = _proposal(problem, leader, residuals), 0.0 if residuals is None else _correlation_gain(residuals)
-    varies = insists or proposal.gain > 2 * CHOICE_PRICE
+    varies = insists or proposal.gain > max(2 * CHOICE_PRICE, proposal.sensor_gain / 2)
     parents, found = [leader], list[Fit]()
     if leader.form.gp and affine.final and replace(leader.form, gp=False) == affine.form:
         # A GP that gained less than the noise promises was shaped by that noise, and had better start again.
@@ -71,13 +77,23 @@ def noise_candidates(fitter: AffineFitter, leader: Fit, affine: Fit) -> list[Fit
                 best = max(parent, found[-1], key=lambda fit: fit.score)
             if varies:
                 found.append(_with_variation(problem, best, proposal))
-                best = max(found[-1] if insists else best, found[-1], key=lambda fit: fit.score)
+                best = found[-1] if insists or found[-1].score > best.score else best
         if best is not parent and not (best.form.gp or best.form.components) and given.weighs_long_run:
             scores = [fit.score for fit in (leader, *found) if given.admits(fit.form)]
             found += with_gps(problem, [best], max(scores, default=-math.inf), True)
     if insists and not any(fit.form.varying_diffusion for fit in found):
         raise torch.linalg.LinAlgError("No varying diffusion gave a finite bound.")
     return found
+
+
+def _driven_by_noise(problem: Problem, fit: Fit) -> bool:
+    """Tell whether the diffusion alone would carry some state over two of its standard deviations within the records.
+
+    A diffusion that matters less than that has no shape to find. What it seems to have is the sensor's or the drift's.
+    """
+    model = fit.open()
+    duration = sum(record.end - record.start for record in problem.records) / model.scaling.time_unit
+    return bool((duration * model.diffusion_module().diagonal()).max() > 2**2)
 
 
 def _correlation_gain(residuals: Residuals) -> float:
@@ -139,17 +155,19 @@ def _proposal(problem: Problem, fit: Fit, residuals: Residuals | None) -> Propos
         0, 1
     )
     features, amplitudes = variation.features(points, lengths), points.new_tensor(_AMPLITUDES)
-    gain = occam = 0.0
+    gain = occam = sensor_gain = 0.0
     for state, (scores, share) in enumerate(zip(residuals.scores.mT, shares.mT, strict=True)):
         squares = scores.nan_to_num().square().clamp_max(_LARGEST_ERROR**2)
         gains, costs, weights = _variance_regression(features, amplitudes, squares, share * ~scores.isnan())
+        sensor = _variance_regression(features, amplitudes, squares, (1 - share) * (share > 0) * ~scores.isnan())
+        sensor_gain += float((sensor[0] - sensor[1]).max().nan_to_num())
         kernel, amplitude = divmod(int((gains - costs).argmax()), len(amplitudes))
         if gains[kernel, amplitude] - costs[kernel, amplitude] < CHOICE_PRICE:  # This state's noise may be constant.
             kernel, amplitude = len(reads), 0
         variation.lengthscale[state], variation.amplitude[state] = lengths[kernel], amplitudes[amplitude]
         variation.weights[state] = weights[kernel, amplitude]
         gain, occam = gain + float((gains - costs)[kernel, amplitude]), occam + float(costs[kernel, amplitude])
-    return Proposal(variation, gain, occam)
+    return Proposal(variation, gain, occam, sensor_gain)
 
 
 def _variance_regression(features: Tensor, amplitudes: Tensor, squares: Tensor, shares: Tensor) -> list[Tensor]:

@@ -295,3 +295,12 @@ def states_are_hidden(model: GPSDE) -> bool:
         int(torch.linalg.matrix_rank(observations.affine()[0][:, : model.state_dim].detach(), rtol=1e-6))
         < model.state_dim
     )
+
+
+def basis_is_free(model: GPSDE) -> bool:
+    """Whether the states are hidden, and nothing that is fixed would notice a linear change of them."""
+    emission, gain, form = model.emission, model.extensions.learned("jump"), model.form
+    if type(emission) is not torch.nn.Linear or emission.bias is None or form is None or form.components:
+        return False
+    learned = all(part.requires_grad for part in (emission.weight, emission.bias, model.initial_module.mean))
+    return learned and not form.min_decay and (gain is None or bool(gain.all()))

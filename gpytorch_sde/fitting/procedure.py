@@ -14,7 +14,7 @@ from ..numerics.failures import may_fail
 from ..parts.form import Candidate, Candidates
 from .adoption import carried_over
 from .build import Builder
-from .calibration import confine_response, set_response
+from .calibration import set_posterior
 from .completion import with_gps
 from .diagnosis import Complaint, MisfitWarning, diagnose
 from .linear.fitter import AffineFitter
@@ -55,6 +55,7 @@ class FitProcedure:
             for problem in self.problems[1:]:
                 fit = _continued(problem, fit.open(), fit.history, fit.occam, LOOSE, may_gain_gp)
             model = finished(whole, selection.widened(fit))
+            _add_searched_errors(model, selection, whole)
         except KeyboardInterrupt:
             return self._salvaged(fitter)
         pin_states(model, in_data_units=True)
@@ -64,7 +65,7 @@ class FitProcedure:
     def resume(self, model: GPSDE) -> GPSDE:
         """Go on from a model's present parameters, on all the records at once."""
         problem, form = self.problems[-1], model.form
-        model.response = model.response.new_zeros(0, 0, 0)
+        model._forget_posterior()
         try:
             fit = _continued(problem, model, tuple(model.history), 0.0, TIGHT)
         except KeyboardInterrupt:
@@ -138,11 +139,20 @@ def finished(problem: Problem, fit: Fit) -> GPSDE:
         held = list(model.parameters())
         bound = Bound(model, problem.shard, problem.log_jacobian(model), problem.count(model), held, mean_only=True)
         history.append(problem.progress.entry("final", bound.at(fit.paths).terms))
-    set_response(model, problem.shard, fit.paths)
-    if is_exact(model):
-        confine_response(problem, model)
+    set_posterior(problem, model, fit.paths)
     model.history, model.stop_reason = history, fit.reason
     return model
+
+
+def _add_searched_errors(model: GPSDE, selection: Selection, whole: Problem) -> None:
+    """Give the model the standard errors of values that a part found by a search, from an affine fit's profile."""
+    rows = selection.problem.shard.rows / whole.shard.rows
+    for part in model.extensions:
+        own = model.form.choices.get(part.name) if model.form else None
+        parent = next((fit for fit in selection.affine if fit.form.choices.get(part.name) == own), None)
+        with may_fail(f"the standard error of the {part.name}"):
+            if parent is not None and (errors := part.standard_errors(selection.search, parent)) is not None:
+                model.posterior.register_buffer(part.name, rows**0.5 * errors.to(model.response))
 
 
 @torch.no_grad()

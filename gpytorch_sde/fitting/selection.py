@@ -41,7 +41,8 @@ class Selection:
         self.horizon = given.lead_time(builder.records) or default_horizon(builder.records, unit)
         scale = builder.scales.value_units(None, False)[1]
         self.holdout, self._blocked = (HoldOut(self.problem, self.horizon, unit, scale, own) for own in (False, True))
-        self.affine = FormSearch(fitter).run()
+        self.search = FormSearch(fitter)
+        self.affine = self.search.run()
         self.fits = list(self.affine)
 
         # A trend forgets nothing, and has no use for a floor. Both are applied to the best form of free states.

@@ -35,6 +35,7 @@ _FIXED = (
     "scaling",
     "extensions",
     "response",
+    "posterior",
     checkpoint.KEY,
 )  # which the sizes and the extensions decide
 _SIZES = ("state_dim", "control_dim", "obs_dim")
@@ -220,6 +221,7 @@ def _fill(model: Model, contents: dict[str, Any]) -> None:
     _extend(model, contents)
     without_caches(model)
     model.to(_DTYPES[contents["dtype"]])
+    model.posterior.shaped_like(contents["state"], "posterior.", model.response)
     state, own = contents["state"], _tensors(model, keep_vars=True)
     for name in {**state, **own}:
         if name not in state or name not in own or _resized(own[name], state[name]):

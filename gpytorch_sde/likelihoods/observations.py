@@ -45,6 +45,7 @@ class ObservationModel:
         self.emission, self.likelihood, self.scaling, self.dtype = emission, likelihood, scaling, dtype
         self.offsets, self.levels, self.copies = offsets, levels, copies
         self.obs_dim, self.state_dim = len(scaling.values.scale), len(scaling.states.scale)
+        self.noise_factor: Tensor | float = 1.0  # on each channel's learned variance
         self.gaussian = is_gaussian(likelihood)
         altered = emission._forward_hooks or emission._forward_pre_hooks or "forward" in vars(emission)
         self.linear = type(emission) in (torch.nn.Identity, torch.nn.Linear) and not altered
@@ -87,7 +88,7 @@ class ObservationModel:
         """Gaussian noise per row: the ``known`` noise if there is any, else the likelihood's."""
         scale = self.scaling.values.scale if self._user_likelihood else torch.ones_like(self.scaling.values.scale)
         if known is None:
-            noise = noise_of(self.likelihood, self.obs_dim).double()
+            noise, scale = noise_of(self.likelihood, self.obs_dim).double(), scale / self.noise_factor**0.5
             return (noise / (scale.square() if noise.dim() == 1 else scale.outer(scale))).expand(rows, *noise.shape)
         if not isinstance(self.likelihood, FixedNoiseGaussianLikelihood):
             return known.double()

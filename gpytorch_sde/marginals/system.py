@@ -19,6 +19,7 @@ from ..drift.features import SquaredExponentialFeatures
 from ..likelihoods.observations import ObservationModel
 from ..numerics.linalg import inverse_root
 from ..numerics.stacks import from_batch
+from ..parts.posterior import Sensitivity
 from .local_diffusion import Anchors, LocalDiffusion, Variation
 
 EFFECT_DIFFUSION = 1e-9  # Record effects are constant, but the variational smoother inverts the diffusion.
@@ -48,6 +49,7 @@ class System:
     :ivar initial_root: The lower Cholesky factor of its covariance.
     :ivar observations: ``p``, ``g`` and ``F``.
     :ivar response: A root of the covariance that the states' uncertainty adds to the drift's weights.
+    :ivar sensitivity: Carries the posterior of the other parameters over to whatever depends on them.
     :ivar effect_error: The standard error of the record effects' mean over the population.
     :ivar variation: How the diffusion depends on the states and the controls, or None.
     :ivar data_weight: A factor on the likelihood, below one only while inference is warming up.
@@ -61,6 +63,7 @@ class System:
     initial_root: Tensor
     observations: ObservationModel
     response: Tensor
+    sensitivity: Sensitivity
     effect_error: float = 0.0
     variation: Variation | None = None
     data_weight: float = 1.0
@@ -156,6 +159,21 @@ class System:
     def exact(self) -> bool:
         """Whether the Kalman filter is exact, at least for records without censored values."""
         return self.linear and self.observations.linear and self.observations.gaussian
+
+    @property
+    def curvature(self) -> Tensor:
+        """A root of the weights' covariance that is left to an affine drift for not being known to be affine."""
+        root = self.sensitivity.posterior.get("curvature")
+        if root is None or not self.affine or not self.drift.features.size:
+            return self.response.new_zeros(0, 0, 0)
+        own, linear = root.double().tensor_split([self.drift.features.size], 1)
+        return torch.cat([own / self.drift.features.amplitude[:, None, None], linear], 1)
+
+    @property
+    def whole_response(self) -> Tensor:
+        """The columns of ``response``, and then those of ``curvature``."""
+        parts = [part.double() for part in (self.response, self.curvature) if part.numel()]
+        return torch.cat(parts, -1) if parts else self.response
 
     def drift_as_shown(self) -> DriftBasis:
         """The drift in which the state of a channel that only repeats others has the drift of those."""

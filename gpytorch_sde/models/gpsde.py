@@ -32,10 +32,12 @@ from ..parts.extensions import Extensions, count_inputs
 from ..parts.form import Candidates, Form
 from ..parts.gains import linear_emission
 from ..parts.initial import InitialState
+from ..parts.posterior import Posterior, Sensitivity
 from ..parts.variation import DiffusionGP
 from ..prediction.predictor import Predictor
 from . import start, steps
 from .checks import as_emission, check_likelihood, check_marginal, check_marginal_takes, drift_shape, emission_size
+from .estimates import Estimates, estimates_of
 
 
 class LatentPaths(Distribution):
@@ -165,6 +167,7 @@ class GPSDE(Predictor):
         self.diffusion_module = read_diffusion(diffusion, dim, control_dim, learn_diffusion)
         # A root of the covariance that the states' uncertainty adds to the drift's weights.
         self.register_buffer("response", torch.zeros(0, 0, 0))
+        self.posterior = Posterior()
         self.to(points.device, dtype)
         probe = points.new_zeros(dim + 2, dim, dtype=dtype)
         self.obs_dim = emission_size(self.emission, probe)
@@ -209,6 +212,8 @@ class GPSDE(Predictor):
             dtype=self.response.dtype,
         )
         drift = DriftBasis(self.drift, self._wiring())
+        sensitivity = Sensitivity(self, self.posterior)
+        drift.sensitivity = partial(sensitivity, "drift.")
         variation, gain = self._variation(drift), extensions.matrix("jump")
         diffusion = self.diffusion_module() if variation is None else variation.typical
         gain = diffusion.new_zeros(self.state_dim, 0) if gain is None else gain
@@ -230,6 +235,7 @@ class GPSDE(Predictor):
             response=self.response,
             effect_error=max(map(float, extensions.constant_errors), default=0.0),
             variation=variation,
+            sensitivity=sensitivity,
         )
 
     def _variation(self, drift: DriftBasis) -> Variation | None:
@@ -366,6 +372,23 @@ class GPSDE(Predictor):
         if self.initial_module.loading is not None:
             self.initial_module.loading.data.zero_()
 
+    def estimates(self, level: float = 0.95) -> Estimates:
+        """Each learned parameter by name and in the user's units, with its standard error and interval.
+
+        ``fit_gpsde`` and ``calibrate`` find the errors. Built-in parameters go by the name of the model's attribute.
+
+        :param level: The probability inside each interval.
+
+        Example:
+            >>> model.estimates()["diffusion"].upper
+        """
+        return estimates_of(self, level)
+
+    def _forget_posterior(self) -> None:
+        """Drop the error bars that a fit or ``calibrate`` found, as is due once the parameters have moved on."""
+        self.response = self.response.new_zeros(0, 0, 0)
+        self.posterior.clear()
+
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the whole model to one file. If that fails, a file that was there stays as it was."""
         storage.save(self, path)
@@ -401,6 +424,7 @@ class GPSDE(Predictor):
         for owner, name, key in ((self, "response", "response"), (self.extensions, "copies", "extensions.copies")):
             if (saved := state_dict.get(prefix + key)) is not None:
                 setattr(owner, name, self.response.new_empty(saved.shape))
+        self.posterior.shaped_like(state_dict, prefix + "posterior.", self.response)
         if prefix + checkpoint.KEY not in state_dict:  # as in the first two releases
             migrations.upgrade_state(state_dict, prefix, self.extensions)
             state_dict[prefix + checkpoint.KEY] = self.get_extra_state()

@@ -223,6 +223,11 @@ class Part(gpytorch.Module):
         return parent
 
     @classmethod
+    def standard_errors(cls, search: Search, parent: Any) -> Tensor | None:
+        """Those of the values that it found by a search, in the user's units."""
+        return None
+
+    @classmethod
     def options_for(cls, chosen: Choices, task: Task, sizes: Sizes) -> dict[str, Any]:
         """The arguments of ``GPSDE`` for a form."""
         return {name: chosen[name] for name in cls.arguments if chosen.get(name)}

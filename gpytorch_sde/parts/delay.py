@@ -113,6 +113,24 @@ class Delay(Part, DoubleBuffers):
                 yield partial(_searched, search, base, controls)
 
     @classmethod
+    def standard_errors(cls, search: Search, parent: Any) -> Tensor | None:
+        """From how fast the profile likelihood falls on either side of each dead time that was learned."""
+        times, task = parent.form.delay, search.task
+        controls = [own for own, time in enumerate(times) if time] if task.is_open("delay") else _to_learn(task)
+        if not controls:
+            return None
+        errors, resolution = torch.zeros(len(times), dtype=torch.float64), search.lags(parent)[1]
+        for control in controls:
+            step = resolution / 4
+            for _ in range(2):  # The second step is about one standard error.
+                sides = [time for time in (times[control] + step, times[control] - step) if time >= 0]
+                delays = [(*times[:control], time, *times[control + 1 :]) for time in sides]
+                falls = [parent.bound - search.refit(parent, {"delay": own}, _STEPS_PER_TRIAL).bound for own in delays]
+                step = step / math.sqrt(max(2 * sum(falls) / len(falls), 0.01))
+            errors[control] = math.hypot(step, resolution / 2**_HALVINGS / math.sqrt(3))  # with the search's own grain
+        return errors
+
+    @classmethod
     def complexity(cls, chosen: Choices) -> int:
         return sum(map(bool, chosen["delay"]))
 

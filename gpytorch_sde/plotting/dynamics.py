@@ -9,10 +9,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..analysis.arguments import check_level, check_model, check_one_setting, state_box
+from ..analysis.arguments import check_model, check_one_setting, state_box
 from ..analysis.equilibria import FixedPoint, fixed_points
 from ..models.gpsde import GPSDE
-from ..prediction.arguments import read_points
+from ..prediction.arguments import check_level, read_points
 from ..prediction.field import Conditions
 from .canvas import INK, array, axes, legend, position
 

@@ -8,8 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..analysis.arguments import check_level
 from ..data.series import TimeSeries
+from ..prediction.arguments import check_level
 from ..prediction.result import Prediction
 from .canvas import INK, array, axes, label_time, legend, position, time_coordinates
 

@@ -163,3 +163,8 @@ def with_plan(
     controls = _controls(reader, known, times, plan, reader.control_names or control_names, lag)
     covariates = known.covariates if plan.controls is None or known.covariates < reader.layout.control_dim else 0
     return known._replace(controls=controls, covariates=covariates, impulses=_impulses(reader, known, times, plan))
+
+
+def check_level(level: float) -> None:
+    if not 0 < level < 1:
+        raise ValueError(f"level={level} is not strictly between 0 and 1. For 95%, give 0.95.")

@@ -11,6 +11,8 @@ from ..drift.samples import drift_covariance, drift_variance
 from ..marginals.system import System
 from ..numerics import stacks
 from ..numerics.memory import require_memory
+from ..parts.posterior import skewed_factor
+from . import doubt
 from .arguments import read_points
 
 _DIFFERENCE = 1e-3
@@ -136,7 +138,9 @@ def drift_to_user(system: System, states: Tensor, drift: Tensor, ito_at: tuple[T
 
 def drift_moments(system: System, states: Tensor, x: Tensor, inputs: Tensor) -> tuple[Tensor, Tensor]:
     """The drift's mean and standard deviation at the user's ``... x D`` states, given their standard arguments."""
-    variance = drift_variance(system.drift_as_shown(), system.response, x[..., 0], inputs[..., 0], system.effect_error)
+    variance = drift_variance(
+        system.drift_as_shown(), system.whole_response, x[..., 0], inputs[..., 0], system.effect_error
+    )
     stddev = variance[: system.reader.state_dim].clamp_min(1e-300).sqrt().movedim(0, -1)
     return drift_to_user(system, states, system.drift.mean(x, inputs), (x, inputs)), stddev * drift_unit(system, states)
 
@@ -154,7 +158,7 @@ def joint_covariance(system: System, x: Tensor, inputs: Tensor) -> Tensor:
     )
     drift = system.drift_as_shown()
     blocks = torch.stack(
-        [drift_covariance(drift, system.response, own, known, system.effect_error) for own, known in sets]
+        [drift_covariance(drift, system.whole_response, own, known, system.effect_error) for own, known in sets]
     )
     return blocks.view(-1, count, settings, dim, count, settings, dim).mean((2, 5)).reshape(*batch, count * dim, -1)
 
@@ -165,3 +169,20 @@ def diffusion_at(system: System, states: Tensor, controls: Any = None) -> Tensor
         controls = system.reader.scaling.controls.shift
     arguments = standard_arguments(system, states, Conditions(controls))
     return _stretch(system, states)[0][..., None] * diffusion_root(system, *arguments)
+
+
+def diffusion_interval(system: System, states: Tensor, controls: Any, level: float) -> tuple[Tensor, Tensor]:
+    """The ends of an interval for the standard deviation of each state's noise (``... x D`` each)."""
+    size = diffusion_at(system, states, controls).norm(dim=-1)
+    if system.variation is None:
+        root = doubt.diffusion_root(system)
+    else:
+        root = doubt.diffusion_root(
+            system, *(own[..., 0, 0] for own in standard_arguments(system, states, Conditions(controls)))
+        )
+    change = (
+        0 * size
+        if root is None
+        else torch.special.ndtri(size.new_tensor((1 + level) / 2)) * root.norm(dim=-1).movedim(0, -1)
+    )
+    return size * skewed_factor(-change).sqrt(), size * skewed_factor(change).sqrt()

@@ -90,6 +90,8 @@ class Integrator:
     A step that is taken back keeps its noise, and the halves get a bridge of it. New noise would favour quiet steps.
 
     :param looseness: A factor on the error that a step without noise may make.
+    :ivar noise_scales: Each path's own factor on each state's noise (``S x N``), or None.
+    :ivar impulse_gains: Each path's own (``S x J x N``, or what broadcasts to it).
     :ivar inaccurate: Whether the limit on the number of halvings has made some step much too long.
     """
 
@@ -100,6 +102,8 @@ class Integrator:
         if not math.isfinite(self.radian):
             raise torch.linalg.LinAlgError("The drift's Jacobian is not finite.")
         self.longest, self.inaccurate = math.inf if system.linear else self.radian, False
+        self.noise_scales: Tensor | None = None
+        self.impulse_gains = system.impulse_gain[..., None]
         self._schemes: dict[int, Scheme] = {}
         self._powers = torch.arange(len(steps.polynomial)).to(steps.width)
 
@@ -109,7 +113,7 @@ class Integrator:
         :param frozen: Paths whose error does not matter (``B x N``).
         """
         if self.steps.kicks.numel():
-            states = states + (self.system.impulse_gain @ self.steps.kicks[:, index])[..., None]
+            states = states + torch.einsum("sjn,jb->sbn", self.impulse_gains, self.steps.kicks[:, index])
         self._width = width = float(self.steps.width[index].max())
         if width == 0:
             return states
@@ -179,6 +183,8 @@ class Integrator:
         if self.system.variation is not None:
             factor = self._noise_factor(x, inputs[0])
             middle, end = (stacks.mv(factor, part.transpose(0, 1)).transpose(0, 1) for part in (middle, end))
+        if self.noise_scales is not None:
+            middle, end = self.noise_scales * middle, self.noise_scales * end
         moved, error = scheme.step(rest, x, middle, end)
         noise = (scheme.half_root.norm(dim=-1, keepdim=True) / self.spread).amax(1, keepdim=True)
         allowed = self.looseness * _TOLERANCE + _NOISE_ALLOWANCE * 2**0.5 * noise

@@ -22,7 +22,7 @@ from ..numerics import stacks
 from ..numerics.draws import seeded_generator
 from ..numerics.modules import leave_inference_mode, without_caches
 from . import field, queries
-from .arguments import Plan, one_for_each
+from .arguments import Plan, check_level, one_for_each
 from .filtering import Filtered, filter_records
 from .gaussians import PointwiseNormal, joint
 from .result import Prediction
@@ -303,3 +303,16 @@ class Predictor(gpytorch.models.GP):
         """
         with predicting(self) as system:
             return field.diffusion_at(system, field.read_states(system, states), controls).to(system.reader.dtype)
+
+    def diffusion_interval(self, states: Any, controls: Any = None, *, level: float = 0.95) -> tuple[Tensor, Tensor]:
+        """The lower and the upper end of an interval for the size of each state's noise (``... x D`` each).
+
+        That size is the length of a row of :meth:`predict_diffusion`. Both ends equal it if the diffusion was given, or
+        if the model has not been calibrated.
+
+        :param level: The probability between the ends.
+        """
+        check_level(level)
+        with predicting(self) as system, torch.no_grad():
+            lower, upper = field.diffusion_interval(system, field.read_states(system, states), controls, level)
+            return lower.to(system.reader.dtype), upper.to(system.reader.dtype)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import torch
@@ -17,6 +18,8 @@ from ..data.time_axis import axis_for
 from ..marginals.system import System
 from ..numerics import stacks
 from ..numerics.draws import mirrored_normal, next_seed
+from ..numerics.kalman import Smoothed
+from . import doubt
 from .arguments import Plan, read_points, read_times, with_plan
 from .past import backward_paths, has_linear_drift, started_earlier, with_plausible_past
 from .result import Prediction, Setting, States
@@ -103,7 +106,7 @@ def forecast(
         Prediction(
             system,
             setting(system, known, query, series.value_names, average_noise(system, series)),
-            States(~paths.diverged.isnan(), paths.states),
+            States(~paths.diverged.isnan(), paths.states, parameter_draws=paths.parameter_draws),
             next_seed(generator),
         )
         for series, known, query, paths in zip(records, futures, queries, results, strict=True)
@@ -133,7 +136,7 @@ def simulate(
     return Prediction(
         system,
         setting(system, known, query, None, None),
-        States(~paths.diverged.isnan(), paths.states),
+        States(~paths.diverged.isnan(), paths.states, parameter_draws=paths.parameter_draws),
         next_seed(generator),
     )
 
@@ -152,6 +155,27 @@ def _with_past(states: StateReader, series: TimeSeries, index: int, earliest: fl
         system, Known(series.axis, earliest, series.origin, None, None), series.times.new_tensor([series.start])
     )
     return started_earlier(series, earliest) if states.refine and has_linear_drift(system) else series
+
+
+def _with_doubt(states: StateReader, records: Sequence[TimeSeries], times: Sequence[Tensor]) -> list[Smoothed]:
+    """Return the smoothed states, whose covariance is their mean squared error over the likely levels of noise."""
+    chains = states.smoothed(records, times)
+    systems = doubt.neighbouring_systems(states.system) if states.refine and records[0].noise is None else []
+    others = [replace(states, system=system, progress=False, quiet=True).smoothed(records, times) for system in systems]
+    for index, chain in enumerate(chains if others else ()):
+        errors = [(own[index].mean - chain.mean, own[index].covariance) for own in others]
+        covariance = torch.stack([spread + shift * shift[:, None] for shift, spread in errors]).mean(0)
+        # The gain is that between the whitened states, so that drawn paths have the new covariances.
+        old, new = (
+            torch.linalg.cholesky(stacks.to_batch(own + 1e-14 * stacks.identity(own)))
+            for own in (chain.covariance, covariance)
+        )
+        widen = torch.linalg.solve_triangular(old, new, upper=False, left=False)
+        gain = torch.linalg.solve_triangular(
+            widen.roll(-1, 0), widen @ stacks.to_batch(chain.gain), upper=False, left=False
+        )
+        chains[index] = Smoothed(chain.mean, covariance, stacks.from_batch(gain))
+    return chains
 
 
 def smooth(
@@ -174,7 +198,7 @@ def smooth(
         .unique(return_inverse=True)
         for series, query, start in zip(records, queries, starts, strict=True)
     ]
-    chains = states.smoothed(records, [own for own, _ in inside])
+    chains = _with_doubt(states, records, [own for own, _ in inside])
     results = []
     for series, start, query, (_, place), chain in zip(records, starts, queries, inside, chains, strict=True):
         if series.start < start:

@@ -20,6 +20,7 @@ from ..marginals.system import System
 from ..numerics import stacks
 from ..numerics.draws import mirrored_normal
 from ..numerics.kalman import Smoothed
+from . import doubt
 from .gaussians import independent
 from .simulation import require_room_for_paths
 from .states import draw_chain
@@ -50,12 +51,14 @@ class States(NamedTuple):
     :ivar paths: ``S x T x N``.
     :ivar moments: ``S x T`` and ``S x S x T``.
     :ivar chain: A chain, and the step of each time in it.
+    :ivar parameter_draws: The standard normal draws behind each path's parameters (``k x N``).
     """
 
     diverged: Tensor
     paths: Tensor | None = None
     moments: tuple[Tensor, Tensor] | None = None
     chain: tuple[Smoothed, Tensor] | None = None
+    parameter_draws: Tensor | None = None
 
 
 def _typical(system: System, paths: Tensor, diverged: Tensor) -> Tensor | None:
@@ -133,12 +136,16 @@ class Prediction:
 
         law: Law
         units, offset = reader.scaling.values, observations.offset(setting.regressors).mT
+        if states.parameter_draws is not None:
+            offset = offset + doubt.output_changes(system, self._paths, setting.regressors, states.parameter_draws)
         if not observations.gaussian:
             outputs = observations.emit(self._paths).permute(2, 1, 0) + offset
             self._mixture = law = LikelihoodMixture(observations.snapshot(), outputs, seed, typical)
         else:
             noise = observations.noise(setting.noise, len(setting.times))
-            self._noise = noise * (units.scale.square() if noise.dim() == 2 else units.scale.outer(units.scale))
+            learned = setting.noise is None and doubt.noise_root(system) is not None
+            scale = units.scale * (doubt.inflation(system) ** 0.5 if learned else 1.0)
+            self._noise = noise * (scale.square() if noise.dim() == 2 else scale.outer(scale))
             variance = self._noise if noise.dim() == 2 else self._noise.diagonal(dim1=1, dim2=2)
             if observations.linear and states.moments is not None:
                 slope, intercept = observations.affine()

@@ -21,6 +21,7 @@ from ..numerics import stacks
 from ..numerics.draws import mirrored_normal
 from ..numerics.memory import require_memory
 from ..numerics.progress import progress_bar
+from . import doubt
 from .integrator import FARTHEST, Integrator, time_scale
 
 Advance = Callable[[Tensor, Tensor, Tensor | None], Tensor]
@@ -36,10 +37,14 @@ class DivergenceWarning(RuntimeWarning):
 
 
 class Paths(NamedTuple):
-    """``N`` standardised paths at ``T`` times (``S x T x N``), and when each diverged, or NaN (``N``)."""
+    """``N`` standardised paths at ``T`` times (``S x T x N``), and when each diverged, or NaN (``N``).
+
+    :ivar parameter_draws: The standard normal draws behind each path's parameters (``k x N``).
+    """
 
     states: Tensor
     diverged: Tensor
+    parameter_draws: Tensor
 
 
 def require_room_for_paths(paths: int, times: int, width: int) -> None:
@@ -57,6 +62,12 @@ class AffineMotion:
         self.steps, self.generator, self.dynamics = steps, generator, Dynamics.of(system)
         if (drifts := draws.linear_maps()) is not None:
             self.dynamics = Dynamics(drifts, *(part.expand(len(drifts), -1, -1) for part in self.dynamics[1:]))
+        if len(draws.parameter_draws):
+            count, scales = draws.parameter_draws.size(-1), doubt.path_noise_scales(system, draws.parameter_draws)
+            drift, diffusion, _ = (part.expand(count, -1, -1) for part in self.dynamics)
+            diffusion = diffusion if scales is None else diffusion * scales.mT[:, None] * scales.mT[..., None]
+            gains = stacks.to_batch(doubt.path_impulse_gains(system, draws.parameter_draws))
+            self.dynamics = Dynamics(drift, diffusion, gains.expand(count, -1, -1))
         rates = torch.linalg.eigvals(self.dynamics.drift[..., : system.size])
         self.growing = rates.real.amax(-1) > 1e-6 * rates.abs().max()
         gaps = steps.distinct[0]
@@ -184,6 +195,9 @@ def simulate_batches(
                 advance, integrator = AffineMotion(system, draws, steps, generator), None
             else:
                 advance = (integrator := Integrator(system, draws, steps, noise, looseness)).advance
+                if len(draws.parameter_draws):
+                    integrator.noise_scales = doubt.path_noise_scales(system, draws.parameter_draws)
+                    integrator.impulse_gains = doubt.path_impulse_gains(system, draws.parameter_draws)
             share = len(group) / len(steps)
             paths, diverged = _run(
                 system,
@@ -195,13 +209,15 @@ def simulate_batches(
             )
             diverged = inputs.start[:, None] + inputs.unit * diverged
             parts = zip(paths.split([len(own) for own in asked], 1), diverged, strict=True)
-            yield [Paths(*part) for part in parts], integrator is not None and integrator.inaccurate
+            yield (
+                [Paths(*part, draws.parameter_draws) for part in parts],
+                integrator is not None and integrator.inaccurate,
+            )
 
 
 def drift_draws(system: System, count: int, generator: torch.Generator) -> DriftSamples:
-    return DriftSamples(
-        system.drift.mean_only() if system.affine else system.lean().drift, system.response, count, generator
-    )
+    drift = system.drift.mean_only() if system.affine else system.lean().drift
+    return DriftSamples(drift, system.response, count, generator, parameters=system.sensitivity.size)
 
 
 def simulate_paths(

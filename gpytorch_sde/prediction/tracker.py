@@ -193,7 +193,12 @@ class Tracker:
         start = self._filter.mixture.draw(num_samples, generator).transpose(0, 1)
         [paths] = simulate_paths(system, [known], start, [query], generator, True)
         about = setting(system, known, query, self._names, self._noise)
-        return Prediction(system, about, States(~paths.diverged.isnan(), paths.states), next_seed(generator))
+        return Prediction(
+            system,
+            about,
+            States(~paths.diverged.isnan(), paths.states, parameter_draws=paths.parameter_draws),
+            next_seed(generator),
+        )
 
     def __repr__(self) -> str:
         return f"Tracker(at {self.time})"

@@ -305,7 +305,8 @@ class Bound(Objective[Point]):
         slopes = torch.stack(differences(self.diffusion, lambda: anchors.average(covariance())))
         return torch.nn.functional.pad(slopes, (0, 0, 0, effects, 0, effects))
 
-    def _columns(self, system: System, path: GaussMarkov, sites: Sites) -> Columns:
+    def columns(self, system: System, path: GaussMarkov, sites: Sites) -> Columns:
+        """Return what each stepped entry changes in the residuals of a chunk."""
         knots, model = path.knots, self.model
         drift = differences(self.mean, lambda: self.system().drift.mean(path.node_mean, knots.inputs))
         if self.gain:  # A jump fades along its interval, which moves both the states and their rate.
@@ -369,7 +370,7 @@ class Bound(Objective[Point]):
         def statistics(chunk: tuple[GaussMarkov, Sites, Tensor]) -> list[Tensor]:
             path, sites, unexplained = chunk
             design = point.designs.get(id(path)) or Design(system, weights, path, nodes_of(system, path).prior(system))
-            reduced = Reduced(system, design, sites, self._columns(system, path, sites))
+            reduced = Reduced(system, design, sites, self.columns(system, path, sites))
             sizes = (reduced.drift_columns.square().sum(0) @ path.knots.weights.flatten(),)
             if reduced.data_columns is not None:
                 sizes += (0.01 * reduced.data_columns.square().sum((0, 2)),)  # type: ignore[assignment]

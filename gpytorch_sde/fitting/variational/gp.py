@@ -16,7 +16,7 @@ from ...models.gpsde import GPSDE
 from ...numerics.linalg import eye_like, inverse_root
 from ..build import NO_GP
 from ..optimise import TIGHT
-from ..parameters import emission_is_redundant, read_values, write_values
+from ..parameters import basis_is_free, emission_is_redundant, read_values, write_values
 from ..problem import Fit, Problem
 from .runs import affine_paths, run_bound
 from .screening import place_gp, screen_kernels
@@ -46,15 +46,6 @@ def rotate_states(model: GPSDE, means: Tensor) -> None:
     write_values(model, values | {name: forward @ values[name] for name in ("weights", "impulse_gain", "loading")})
     model.diffusion_module.set(variances.sqrt())
     model.initial_module.set(mean, root @ root.mT)
-
-
-def basis_is_free(model: GPSDE) -> bool:
-    """Whether the states are hidden, and nothing that is fixed would notice a linear change of them."""
-    emission, gain, form = model.emission, model.extensions.learned("jump"), model.form
-    if type(emission) is not torch.nn.Linear or emission.bias is None or form is None or form.components:
-        return False
-    learned = all(part.requires_grad for part in (emission.weight, emission.bias, model.initial_module.mean))
-    return learned and not form.min_decay and (gain is None or bool(gain.all()))
 
 
 def whitened(problem: Problem, stand_in: Fit) -> Fit:

@@ -7,6 +7,7 @@ for all output scales at once.
 
 from __future__ import annotations
 
+import math
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -20,7 +21,9 @@ from ...marginals.gauss_markov import GaussMarkov
 from ...marginals.sites import Sites, linearize, nodes_of
 from ...models.gpsde import GPSDE
 from ...numerics.linalg import eye_like, positive_part, symmetrize
-from ..parameters import free_weights
+from ...parts.form import CHOICE_PRICE
+from ..parameters import free_weights, states_are_hidden
+from ..problem import Problem, snapshot
 from ..ranks import Shard
 from .curvature import Reduced
 from .regression import Design, Weights
@@ -56,12 +59,26 @@ def _extent(points: Tensor) -> Tensor:
     return spread(points).maximum((points.amax(0) - points.amin(0)) / 4)
 
 
-def _score(
+class _Regression(NamedTuple):
+    """The bound near an affine fit, as a quadratic in the GP's whitened weights at an output scale of the diffusion.
+
+    :ivar absorbed: How the affine weights follow the GP's, negated (``LM x L (F - M)``).
+    :ivar blocks: Each output's Hessian at fixed states (``L x M x M``).
+    :ivar missed: The integral of the variance that the inducing points miss (``L``).
+    """
+
+    hessian: Tensor
+    gradient: Tensor
+    absorbed: Tensor
+    blocks: Tensor
+    missed: Tensor
+
+
+def _regression(
     model: GPSDE, shard: Shard, chunks: list[tuple[GaussMarkov, Sites]], points: Tensor, lengths: tuple[float, ...]
-) -> Kernel:
-    """The best output scales for these lengthscales. An output that gains nothing gets one that costs little."""
-    unit = model.diffusion_module().diagonal()
-    place_gp(model, points, _extent(points) * points.new_tensor(lengths), unit)
+) -> _Regression:
+    """Place the GP with these lengthscales, and find what it would add. The affine weights move with it."""
+    place_gp(model, points, _extent(points) * points.new_tensor(lengths), model.diffusion_module().diagonal())
     system = model.system()
     weights = Weights(system.drift, free_weights(model))
     size, dim = weights.size, model.state_dim
@@ -74,16 +91,61 @@ def _score(
     hessian, gram, projection, missed = shard.total(statistics, chunks)
     prior = weights.prior_precision
     own = (torch.arange(prior.size(-1), device=prior.device) < size).repeat(dim)
-    # The affine weights move too, so whatever they can explain is no gain of the GP's.
     gradient = (projection - weights.prior_gradient()).flatten()
     cross = hessian[own][:, ~own]
     absorbed = torch.linalg.solve(hessian[~own][:, ~own] + prior.flatten()[~own].diag(), cross.mT).mT
     hessian = positive_part(symmetrize(hessian[own][:, own] - absorbed @ cross.mT))
-    gradient, options = gradient[own] - absorbed @ gradient[~own], _VARIANCES.to(unit)
     blocks = gram[own][:, own].view(dim, size, dim, size).diagonal(dim1=0, dim2=2).permute(2, 0, 1)
+    return _Regression(hessian, gradient[own] - absorbed @ gradient[~own], absorbed, blocks, missed)
+
+
+def _chunks(model: GPSDE, paths: list[GaussMarkov]) -> list[tuple[GaussMarkov, Sites]]:
+    system = model.system()
+    return [(path, linearize(replace(system, drift=system.drift.mean_only()), path)) for path in paths]
+
+
+@torch.no_grad()
+def curvature_doubt(model: GPSDE, problem: Problem, paths: list[GaussMarkov]) -> Tensor | None:
+    """Return a root (``L x F x c``) of the weights' spread around an affine law, under a GP that the data still allow.
+
+    Finding no curvature is not finding a line. This is the weights' second moment about zero, averaged over the
+    posterior of each output's amplitude, whose prior is flat in its logarithm, and which is zero at the odds of any
+    other choice. The result is None unless the law is that of observed, free states.
+    """
+    form = model.form
+    if form is None or form.gp or form.gp_ruled_out or form.components or form.predictor or model.scaling.user_drift:
+        return None
+    if states_are_hidden(model):
+        return None
+    saved, points, dim = snapshot(model.drift), problem.drift_inputs(model, paths), model.state_dim
+    unit, options = model.diffusion_module().diagonal(), _VARIANCES.to(points)
+    fit = _regression(model, problem.shard, _chunks(model, paths), points, (_MEDIUM,) * points.size(-1))
+    model.drift.covar_module.raw_outputscale.copy_(saved["covar_module.raw_outputscale"])
+    size, roots = fit.blocks.size(-1), []
+    for output in range(dim):
+        part = slice(output * size, (output + 1) * size)
+        values, vectors = torch.linalg.eigh(fit.hessian[part, part])
+        values, gradient = values.clamp_min(0), fit.gradient[part] @ vectors
+        variances = 1 / (values + 1 / options[:, None])
+        means = gradient * variances
+        evidence = (gradient * means - (options[:, None] * values).log1p()).sum(-1) / 2
+        posterior = torch.nn.functional.pad(evidence - math.log(len(options)) - CHOICE_PRICE, (0, 1)).softmax(0)[:-1]
+        moments, axes = torch.linalg.eigh((posterior @ variances).diag() + (means.mT * posterior) @ means)
+        roots.append(vectors @ axes * moments.clamp_min(0).sqrt())
+    root = torch.block_diag(*roots)
+    own = root.view(dim, size, -1) * unit.sqrt()[:, None, None]
+    return torch.cat([own, -(fit.absorbed.mT @ root).view(dim, -1, root.size(-1))], 1)
+
+
+def _score(
+    model: GPSDE, shard: Shard, chunks: list[tuple[GaussMarkov, Sites]], points: Tensor, lengths: tuple[float, ...]
+) -> Kernel:
+    """The best output scales for these lengthscales. An output that gains nothing gets one that costs little."""
+    hessian, gradient, _, blocks, missed = _regression(model, shard, chunks, points, lengths)
+    unit, (dim, size, _), options = model.diffusion_module().diagonal(), blocks.shape, _VARIANCES.to(points)
     # What each output pays at each scale: its Occam factor, and the variance that the inducing points miss.
     costs = 0.5 * (options[:, None, None] * torch.linalg.eigvalsh(blocks).clamp_min(0)).log1p().sum(-1)
-    costs = costs + 0.5 * options[:, None] * unit * system.precision.diagonal()[:dim] * missed
+    costs = costs + 0.5 * options[:, None] * unit * torch.linalg.inv(model.diffusion_module()).diagonal() * missed
 
     def gains(choices: Tensor) -> Tensor:
         scale = options[choices].sqrt().repeat_interleave(size, -1)
@@ -113,8 +175,7 @@ def screen_kernels(model: GPSDE, shard: Shard, paths: list[GaussMarkov], points:
     :param paths: The posterior under the model's affine mean.
     :param points: The drift's inputs along them.
     """
-    inputs, tried, system = points.size(-1), {}, model.system()
-    chunks = [(path, linearize(replace(system, drift=system.drift.mean_only()), path)) for path in paths]
+    inputs, tried, chunks = points.size(-1), {}, _chunks(model, paths)
 
     def best_of(candidates: list[tuple[float, ...]]) -> Kernel:
         for lengths in candidates:
