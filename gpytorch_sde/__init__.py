@@ -3,6 +3,7 @@
 from .analysis import as_torchsde, backtest, fixed_points, sample_drift, score
 from .data import TimeSeries, collate
 from .drift import GPDrift, select_inducing_points
+from .equations import Equations, Parameter
 from .fitting import calibrate, fit_gpsde, initialize
 from .marginals import SmoothingMarginal, TimeAwareMarginal
 from .mlls import SDEMatchingELBO
@@ -12,7 +13,9 @@ __version__ = "0.1.0"
 
 __all__ = [
     "GPSDE",
+    "Equations",
     "GPDrift",
+    "Parameter",
     "SDEMatchingELBO",
     "SmoothingMarginal",
     "TimeAwareMarginal",

@@ -179,7 +179,9 @@ def fixed_points(
                 standard, inputs = (part[..., 0].movedim(1, -1) for part in arguments)
                 value = drift(standard.contiguous(), inputs).movedim(-1, 1)[..., None]
                 value = drift_to_user(system, states, value, arguments)
-                return value[..., own] / (drift_unit(system, states)[..., own] * width * reader.scaling.time_unit)
+                return value[..., own] / (
+                    drift_unit(system, states)[..., own] * width * reader.scaling.time_unit / reader.scaling.rate_unit
+                )
 
             return field
 

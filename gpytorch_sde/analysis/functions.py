@@ -138,6 +138,7 @@ class TorchSDE(torch.nn.Module):
         if self._system is None:
             return {}
         reader = self._system.reader
+        t = t * reader.scaling.rate_unit
         read = {part.condition for part in reader.layout if part.input_names}
         settings = {name: value for part in reader.layout for name, value in part.settings.items()}
         clock: dict[str, Any] = dict.fromkeys(read, t)
@@ -172,8 +173,8 @@ def as_torchsde(
 ) -> TorchSDE:
     """The model's state equation, as it is now, as an object that ``torchsde.sdeint`` accepts.
 
-    States and time are in the user's units. If the records had clock times, time is in seconds, and for periods
-    seconds since 1970. Impulses, dead times and record effects are left out.
+    States and time are in the user's units. If the records had clock times, time is in the model's ``time_unit`` or in
+    seconds, and for periods it counts from 1970. Impulses, dead times and record effects are left out.
 
     :param controls: A constant for each control, or a function from the time (a scalar tensor) to such values,
         or to a row of them for each path.

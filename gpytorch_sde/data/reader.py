@@ -65,6 +65,7 @@ class Reader:
     states_are_values: bool
     copies: Tensor | None
     dtype: torch.dtype
+    own_state_names: tuple[str, ...] | None = None
 
     @property
     def device(self) -> torch.device:
@@ -83,6 +84,8 @@ class Reader:
     @property
     def state_names(self) -> tuple[str, ...]:
         """The channels' names if the states are observed directly, and else ``x0``, ``x1``, ..."""
+        if self.own_state_names:
+            return self.own_state_names
         if self.value_names and self.states_are_values:
             return self.value_names
         return tuple(f"x{d}" for d in range(self.state_dim))

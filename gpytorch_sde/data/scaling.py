@@ -73,6 +73,9 @@ class Scaling(torch.nn.Module):
 
     A module that the user gave works in the user's units, and one that ``fit_gpsde`` built works in
     standardised units; the ``user_*`` flags say which is which.
+
+    :ivar rate_unit: The time that the user's rates refer to, in the unit of the times. It is one unless those are
+        dates.
     """
 
     user_drift: Tensor
@@ -84,7 +87,7 @@ class Scaling(torch.nn.Module):
         self.values = Affine(obs_dim)
         self.states = Affine(state_dim)
         self.controls = Affine(control_dim)
-        self.time = Affine(1)
+        self.time, self.rate_unit = Affine(1), 1.0
         for name in ("user_drift", "user_emission", "user_likelihood"):
             self.register_buffer(name, torch.tensor(False))
 
@@ -96,12 +99,12 @@ class Scaling(torch.nn.Module):
     @property
     def drift_unit(self) -> Tensor:
         """The size of one standardised unit of drift, in the user's (``D``)."""
-        return self.states.scale / self.time.scale
+        return self.states.scale * self.rate_unit / self.time.scale
 
     @property
     def diffusion_unit(self) -> Tensor:
         """The size of one standardised unit of each row of the diffusion, in the user's (``D x 1``)."""
-        return (self.states.scale / self.time.scale.sqrt())[:, None]
+        return (self.states.scale * (self.rate_unit / self.time.scale).sqrt())[:, None]
 
 
 def moments(table: Tensor, constant: float = 1.0) -> tuple[Tensor, Tensor]:

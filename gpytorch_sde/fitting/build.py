@@ -20,12 +20,12 @@ from ..data.series import TimeSeries, names_of
 from ..drift.gp_drift import GPDrift, squared_exponential
 from ..drift.means import AffineMean
 from ..drift.strategies import inducing_points
-from ..io.architecture import PriorTarget
 from ..likelihoods.gaussian import is_gaussian
 from ..marginals import SmoothingMarginal
 from ..models.checks import as_emission, drift_shape
 from ..models.gpsde import GPSDE
 from ..models.units import NOISE_FLOOR, DataScales, adds_noise, pin_states, set_input_units, set_state_units
+from ..numerics.constraints import PriorTarget
 from ..numerics.memory import require_memory
 from ..parts.base import Sizes
 from ..parts.diffusion import Diffusion, as_diffusion, read_diffusion
@@ -140,6 +140,7 @@ class Builder:
         model.value_names, model.control_names, model.impulse_names = (
             names_of(self.records, kind) for kind in ("value", "control", "impulse")
         )
+        model.scaling.rate_unit = given.rate_unit(self.records)
         model.scaling.user_drift.fill_(drift is not None)
         model.scaling.user_emission.fill_(given.emission is not None)
         model.scaling.user_likelihood.fill_(likelihood is not None)

@@ -112,11 +112,11 @@ def _beyond_q(root: Tensor, weights: Weights) -> Tensor:
     return _principal_axes((left * singular) @ (vectors[:, values > 1e-3] * values[values > 1e-3].sqrt()))
 
 
-def _objective(problem: Problem, model: GPSDE, affine: bool) -> Bound:
+def _objective(problem: Problem, model: GPSDE, mean_only: bool) -> Bound:
     """Return the bound with the parameters that get error bars. An emission that only fixes a basis is held."""
     fixes_basis = not model.scaling.user_emission or (basis_is_free(model) and not model.scaling.user_drift)
     held = list(model.emission.parameters()) if fixes_basis else []
-    return Bound(model, problem.shard, 0.0, problem.count(model), held, mean_only=affine)
+    return Bound(model, problem.shard, 0.0, problem.count(model), held, mean_only=mean_only)
 
 
 @torch.no_grad()
@@ -132,8 +132,9 @@ def set_posterior(problem: Problem, model: GPSDE, paths: list[GaussMarkov]) -> N
     try:
         with statistics_held(model.eval()):
             system = model.system()
-            objective = _objective(problem, model, system.affine)
-            system = replace(system, drift=system.drift.mean_only() if system.affine else system.drift.correlated())
+            no_gp = system.affine or (model.form is not None and not model.form.gp)
+            objective = _objective(problem, model, no_gp)
+            system = replace(system, drift=system.drift.mean_only() if no_gp else system.drift.correlated())
             weights = Weights(system.drift, every=True)
             hessian, moves = _curvature(objective, system, weights, paths)
             (latents, width), count = weights.prior_precision.shape, weights.prior_precision.numel()
@@ -173,7 +174,7 @@ def _inflation(problem: Problem, objective: Bound, weights: Weights, root: Tenso
     if not (objective.diffusion or objective.noise):
         return 1.0
     leverage = ((hessian[: len(root), : len(root)] @ root) * root).sum(-1).view_as(weights.prior_precision)
-    means = sum(own.numel() for own in (*objective.mean, *objective.gain, *objective.emission))
+    means = sum(own.numel() for own in {*objective.mean, *objective.gain, *objective.emission})
     count = problem.count(objective.model)
     return count / max(count - max(float(leverage[:, weights.size :].sum()), 0.0) - means, 1.0)
 

@@ -14,6 +14,7 @@ from ..marginals.inference import ORDER
 from ..marginals.knots import Knots
 from ..marginals.prediction_pass import anchored
 from ..marginals.search import first_path
+from ..models.gpsde import GPSDE
 from ..models.units import spikes
 from ..numerics.failures import may_fail
 from ..prediction.outliers import gross_outlier
@@ -32,6 +33,7 @@ _CLEAR = 2.5  # standard errors, for one test on one side
 _NOTICEABLE = 0.06  # the share of the errors' variance that could have been predicted
 _COMPARABLE = 0.4  # of an outlier's error
 _MOSTLY, _WHOLLY = 0.9, 0.995  # shares of a control's variance
+_INSEPARABLE = 1e5  # a variance inflation factor
 _UNEVEN = 1.8  # a ratio of standard deviations
 _TURNS = {"360 degrees": 360.0, "2 pi": 2 * math.pi}
 
@@ -81,6 +83,26 @@ def diagnose(fitter: AffineFitter, fit: Fit, affine: Fit) -> list[Complaint]:
     open_question = _too_few_values(fitter, fit) or _feedback(fitter, fit)
     found = [(copies, DataWarning), (open_question, DataWarning), (trouble, DataWarning), (misfit, MisfitWarning)]
     return [Complaint(message, category) for message, category in found if message]
+
+
+def inseparable_parameters(model: GPSDE) -> list[Complaint]:
+    """Tell of a law's parameters of which the data fix only a combination, or which have no effect at all."""
+    law = model.equations
+    if law is None:
+        return []
+    learned = [name for name in law.parameter_names if getattr(law, f"raw_{name}").requires_grad]
+    roots = {
+        name: root for name in learned if (root := model.posterior.root(f"drift.mean_module.raw_{name}")) is not None
+    }
+    messages = [f"The records say nothing of the parameter {name!r}." for name in learned if name not in roots]
+    if len(roots) > 1:
+        rows = torch.nn.functional.normalize(torch.stack(list(roots.values())), dim=-1)
+        # The precision's diagonal, in these units, is each variance over what it would be if the others were known.
+        inflation = torch.linalg.inv(rows @ rows.mT + 1e-13 * torch.eye(len(rows)).to(rows)).diagonal()
+        if tied := [name for name, own in zip(roots, inflation.tolist(), strict=True) if own > _INSEPARABLE]:
+            messages.append(f"The data cannot separate the parameters {tied}: only a combination of them acts.")
+    remedy = " Fix one with Parameter(value, fixed=True), give it a prior, or write the law with fewer."
+    return [Complaint(" ".join(messages) + remedy, DataWarning)] if messages else []
 
 
 def _too_few_values(fitter: AffineFitter, fit: Fit) -> str | None:

@@ -18,6 +18,7 @@ from ..data.controls import Interpolation
 from ..data.reader import DataWarning
 from ..data.series import TimeSeries, as_records
 from ..data.tables import check_count
+from ..equations.equations import Equations
 from ..marginals import ConvergenceWarning, Marginal, SmoothingMarginal
 from ..models.gpsde import GPSDE
 from ..numerics.draws import global_seed
@@ -70,6 +71,8 @@ def fit_gpsde(
     elapsed_time: bool | None = None,
     record_effects: int | None = None,
     gp: bool | None = None,
+    equations: torch.nn.Module | None = None,
+    time_unit: Any = None,
     **further_parts: Any,
 ) -> GPSDE:
     """Fit a GP-SDE to one record or several, and return it in evaluation mode.
@@ -121,6 +124,10 @@ def fit_gpsde(
     :param record_effects: The number of unknown constants that each record has, such as a subject's own level.
     :param gp: Whether the drift has a GP on top of its mean. By default the evidence decides, and a drift without one
         keeps the doubt about its form that the data leave. False says that the mean is the whole law, for certain.
+    :param equations: The law as :class:`~gpytorch_sde.Equations`, whose fitted copy is ``model.equations``; or any
+        module of ``(states, controls)`` that gives ``... x D``, whose first states are the channels.
+    :param time_unit: For dates and timedeltas, the time that rates are given and reported per, such as ``"day"``. The
+        default is the second.
     :param further_parts: The arguments of any further parts.
     :raises FitError: if no start leads to a finite bound.
 
@@ -156,14 +163,16 @@ def fit_gpsde(
         marginal=marginal,
         horizon=horizon,
         gp=gp,
+        equations=equations,
+        time_unit=time_unit,
         parts={name: value for name, value in parts.items() if value is not None},
     )
     given.check(records)
     _check_run(given, model, max_iterations, path := None if checkpoint is None else Path(checkpoint))
     check_same_everywhere(records, seed)
-    modules = [
-        part for part in (drift, likelihood, emission, diffusion, marginal, model) if isinstance(part, torch.nn.Module)
-    ]
+    own_law = None if isinstance(equations, Equations) else equations
+    parts_given = (own_law, drift, likelihood, emission, diffusion, marginal, model)
+    modules = [part for part in parts_given if isinstance(part, torch.nn.Module)]
     smoothing = given.smoothing if model is None else isinstance(model.marginal, SmoothingMarginal)
     device = records[0].values.device
     # The smoother draws nothing from the global state, so fits in threads need not take turns.
@@ -181,6 +190,8 @@ def fit_gpsde(
                     _check_records(model.double(), records)
                 if not smoothing:
                     fitted = fit_amortised(records, given, bar, max_iterations, generator, model)
+                elif equations is not None:
+                    fitted = procedure.fit_equations(given, generator)
                 elif model is None:
                     fitted = procedure.fit(given, generator)
                 else:

@@ -19,7 +19,7 @@ from ..numerics.linalg import symmetrize
 from .components import Ties
 from .parameters import copied_channels, states_are_hidden, structure_of
 from .variational.bound import Bound
-from .variational.curvature import differences
+from .variational.curvature import differences, null_space
 
 _MOST_OTHERS = 8  # entries, each of which costs a few passes of the smoother
 _GAIN_SCALE = 3.0  # of the prior of a standardised gain
@@ -31,25 +31,32 @@ def free_directions(objective: Bound) -> Tensor:
     model, blocks = objective.model, []
     shape = None if model.form is None or model.scaling.user_drift else structure_of(model)
     for parameter in objective.stepped:
-        ties = Ties.where(torch.ones_like(parameter, dtype=torch.bool).flatten())
+        own = Ties.where(torch.ones_like(parameter, dtype=torch.bool).flatten())
         if shape is not None and parameter is model.diffusion_module.raw_scale and len(parameter) == model.state_dim:
-            ties = shape.diffusion
+            own = shape.diffusion
         elif shape is not None and parameter is model.diffusion_module.raw_lower:
             rows, columns = model.diffusion_module.lower_index
             moving = shape.diffusion.group >= 0
-            ties = Ties.where(moving[rows] & moving[columns] & (rows < model.form.free))  # type: ignore[union-attr]
+            own = Ties.where(moving[rows] & moving[columns] & (rows < model.form.free))  # type: ignore[union-attr]
         elif not model.scaling.user_likelihood and parameter is getattr(model.likelihood, "raw_task_noises", None):
-            ties = Ties.where(~copied_channels(model))
-        blocks.append(ties.directions().mT.to(model.response))
+            own = Ties.where(~copied_channels(model))
+        blocks.append(own.directions().mT.to(model.response))
     directions = torch.block_diag(*blocks) if blocks else model.response.new_zeros(0, 0)
+    if len(ties := objective.ties()):
+        directions = directions @ null_space(ties @ directions)
     module = model.diffusion_module
-    if module.raw_lower is None or not module.raw_lower.requires_grad or not states_are_hidden(model):
+    if (
+        module.raw_lower is None
+        or not module.raw_lower.requires_grad
+        or not states_are_hidden(model)
+        or model.scaling.user_drift
+    ):
         return directions
     # Of a full matrix on hidden states, the data fix only a few combinations. Its size stands for them.
     changes = {id(module.raw_scale): torch.ones_like(module.raw_scale), id(module.raw_lower): module.raw_lower}
     size = torch.cat([changes.get(id(own), torch.zeros_like(own)).flatten() for own in objective.stepped])
-    own = torch.cat([torch.full_like(own, id(own) in changes).flatten() for own in objective.stepped])
-    return torch.cat([directions[:, own @ directions.abs() == 0], size[:, None]], -1)
+    inside = torch.cat([torch.full_like(own, id(own) in changes).flatten() for own in objective.stepped])
+    return torch.cat([directions[:, inside @ directions.abs() == 0], size[:, None]], -1)
 
 
 def _prior_precision(objective: Bound) -> Tensor:

@@ -109,9 +109,18 @@ def _with_shared_shocks(fitter: AffineFitter, parent: Fit) -> Fit:
     form, problem = replace(parent.form, correlated=True), fitter.problem
     if fitter.final and not form.gp:
         return fitter.fresh(form)
-    root = torch.linalg.cholesky(parent.open().diffusion_module().detach())
+    return _with_full_matrix(problem, parent)
+
+
+def _with_full_matrix(problem: Problem, parent: Fit) -> Fit:
+    root, form = torch.linalg.cholesky(parent.open().diffusion_module().detach()), replace(parent.form, correlated=True)
     occam = math.comb(len(root), 2) * math.log(problem.count(parent.model)) / 2
     return _trained(problem, replace(parent, form=form, occam=parent.occam + occam), Diffusion(root, len(root), True))
+
+
+def requested_noise(problem: Problem, fit: Fit, kind: str | None) -> Fit:
+    """Return the candidate with a varying diffusion if the user asked for one, and else as it is."""
+    return _with_variation(problem, fit, _proposal(problem, fit, None)) if kind == "gp" else fit
 
 
 def _with_variation(problem: Problem, parent: Fit, proposal: Proposal) -> Fit:
@@ -142,7 +151,15 @@ def _proposal(problem: Problem, fit: Fit, residuals: Residuals | None) -> Propos
     dim, size = model.state_dim, model.state_dim + model.control_dim
     variation = DiffusionGP(dim, size).to(model.response)
     if residuals is None:
-        variation.place(problem.drift_inputs(model, fit.paths or affine_paths(problem, model))[:, :size])
+        points, wiring = (
+            problem.drift_inputs(model, fit.paths or affine_paths(problem, model)),
+            model.system().drift.wiring,
+        )
+        variation.place(
+            points[:, :size]
+            if wiring.shift is None or wiring.scale is None
+            else (points[:, :size] - wiring.shift[:size]) / wiring.scale[:size]
+        )
         return Proposal(variation, 0.0, 0.0)
     gaps = torch.nn.functional.pad(residuals.times.diff() * (residuals.record.diff() == 0), (1, 0))
     controls = residuals.batch.inputs(residuals.times - gaps / 2, residuals.record)[: model.control_dim]

@@ -41,6 +41,8 @@ class FitArguments:
     marginal: str | Marginal | None = None
     horizon: Any = None
     gp: bool | None = None
+    equations: Any = None
+    time_unit: Any = None
     parts: Options = field(default_factory=dict)  # the parts' arguments that were given
 
     @property
@@ -78,8 +80,17 @@ class FitArguments:
             if self.auto:
                 raise ValueError(f"state_dim={self.state_dim!r} is not a positive whole number. Use one, or 'auto'.")
             check_count(self.state_dim, "state_dim")
+        if self.equations is not None and not isinstance(self.equations, torch.nn.Module):
+            raise TypeError(
+                f"equations is a {type(self.equations).__name__}. Give Equations(...) or a torch.nn.Module."
+            )
+        self.rate_unit(records)
         if self.gp is not None and not isinstance(self.gp, bool):
             raise TypeError(f"gp={self.gp!r} is not True, False or None. Pass a GP of your own as drift=.")
+        if self.equations is not None and not self.smoothing:
+            raise ValueError(
+                "fit_gpsde fits equations= with the smoother. Leave out marginal=, or use the standard loop."
+            )
         if self.gp is False and (self.drift is not None or not self.smoothing):
             raise ValueError("gp=False rules out the GP that drift= and an encoder's fit have. Leave one of them out.")
         if self.diffusion_kind == "gp" and not self.smoothing:
@@ -114,6 +125,18 @@ class FitArguments:
     def task(self, records: Sequence[TimeSeries]) -> Task:
         """This call as the parts see it."""
         return Task(records, self.parts, self.names, self.auto, self.smoothing)
+
+    def rate_unit(self, records: Sequence[TimeSeries]) -> float:
+        """Return the time that rates refer to, in seconds for dates and timedeltas."""
+        if self.time_unit is None:
+            return 1.0
+        if records[0].axis.kind == "number":
+            raise ValueError(
+                f"time_unit={self.time_unit!r} needs dates or timedeltas. Numbers are their own unit; leave it out."
+            )
+        if not (length := read_duration(self.time_unit, "time_unit", True).length) > 0:
+            raise ValueError(f"time_unit={self.time_unit!r} has no length. Give one such as 'day'.")
+        return length
 
     def lead_time(self, records: Sequence[TimeSeries]) -> float | None:
         """The horizon in the user's unit."""
@@ -160,4 +183,6 @@ class FitArguments:
         """The plainest form that has all that was given."""
         choices = {name: value for kind in PARTS for name, value in kind.plainest(self.task(records)).items()}
         full, no_gp = self.diffusion_kind == "full", self.gp is False
-        return Form(free=self.states(records) or 1, correlated=full, gp_ruled_out=no_gp).changed(**choices)
+        return Form(
+            free=self.states(records) or 1, correlated=full, gp_ruled_out=no_gp, equations=self.equations is not None
+        ).changed(**choices)

@@ -16,7 +16,9 @@ from .adoption import carried_over
 from .build import Builder
 from .calibration import set_posterior
 from .completion import with_gps
-from .diagnosis import Complaint, MisfitWarning, diagnose
+from .diagnosis import Complaint, MisfitWarning, diagnose, inseparable_parameters
+from .law_fit import candidates, fit_law
+from .law_model import law_model
 from .linear.fitter import AffineFitter
 from .linear.runs import exact_chunks, is_exact, run_exact
 from .optimise import LOOSE, TIGHT
@@ -62,6 +64,22 @@ class FitProcedure:
         model.candidates = selection.candidates(fit.form)
         return model
 
+    def fit_equations(self, given: FitArguments, generator: torch.Generator) -> GPSDE:
+        """Build a model around the user's equations and fit it."""
+        builder, model = law_model(given, self.records)
+        try:
+            fits = fit_law(builder, model, self.problems[0], generator)
+            fit = fits[0]
+            for problem in self.problems[1:]:
+                fit = _continued(problem, fit.open(), fit.history, fit.occam, LOOSE, may_gain_gp=False)
+            model = finished(self.problems[-1], fit)
+        except KeyboardInterrupt:
+            model = model if self.problems[0].latest is None else self.problems[0].latest.open()
+            model.stop_reason = "interrupted"
+            return model
+        model.candidates, self.complaints = candidates(fits), inseparable_parameters(model)
+        return model
+
     def resume(self, model: GPSDE) -> GPSDE:
         """Go on from a model's present parameters, on all the records at once."""
         problem, form = self.problems[-1], model.form
@@ -104,7 +122,9 @@ def trained_on(problem: Problem, start: Fit, stage: str, tolerance: float) -> Fi
         chunks = exact_chunks(problem.batches(model))
         fit = run_exact(problem, model, chunks, problem.iterations, TIGHT, start.history, stage)
         return replace(fit, occam=start.occam)
-    paths = start.paths or (inferred_paths(problem, model) if start.form.gp else affine_paths(problem, model))
+    paths = start.paths or (
+        inferred_paths(problem, model) if start.form.gp or start.form.equations else affine_paths(problem, model)
+    )
     return run_bound(problem, start, paths, stage, None, tolerance, mean_only=not start.form.gp, first_step=0.1)
 
 
@@ -119,17 +139,21 @@ def _continued(
     """A model trained on these records. An affine one gains a GP if they call for it."""
     if model.form is not None:  # More data may show that a control has an effect.
         # A user's drift lacks its GP only if a fit was interrupted before that had its turn.
-        model.form = replace(model.form, idle_controls=(), gp=model.form.gp or bool(model.scaling.user_drift))
+        model.form = replace(
+            model.form,
+            idle_controls=(),
+            gp=model.form.gp or (bool(model.scaling.user_drift) and not model.form.equations),
+        )
     start = Fit.of(model, history, occam)
     fit = problem.keep(trained_on(problem, start, problem.stage(start.form), tolerance))
-    if fit.form.gp or fit.form.components or fit.form.predictor or not may_gain_gp:
+    if fit.form.gp or fit.form.components or fit.form.predictor or fit.form.equations or not may_gain_gp:
         return fit
     return max([fit, *with_gps(problem, [fit], fit.score, True)], key=lambda fit: fit.score)
 
 
 def finished(problem: Problem, fit: Fit) -> GPSDE:
     """The candidate's model with its error bars calibrated, and with its history."""
-    if not fit.form.gp:
+    if not (fit.form.gp or fit.form.equations):
         fit = without_gp(problem, fit)
     model = fit.open() if fit.model.form is not None else fit.model
     assert fit.paths is not None

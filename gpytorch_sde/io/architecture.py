@@ -13,18 +13,20 @@ import torch
 from gpytorch import constraints, kernels, likelihoods, means, priors
 from gpytorch.likelihoods.noise_models import HomoskedasticNoise
 from gpytorch.utils.transforms import inv_sigmoid, inv_softplus
-from torch import Tensor, nn
+from torch import nn
 
 from ..drift.gp_drift import GPDrift
 from ..drift.means import AffineMean
 from ..drift.strategies import chosen_jitter, inducing_points
+from ..equations.adapters import LawDiffusion, Outputs
+from ..equations.equations import Equations
 from ..likelihoods.poisson import PoissonLikelihood
 from ..marginals import SmoothingMarginal, TimeAwareMarginal
-from ..numerics.constraints import has_transform
+from ..numerics.constraints import PriorTarget, has_transform
 from ..numerics.draws import global_seed
 from ..parts.diffusion import Diffusion
 from ..parts.gains import linear_emission
-from ..parts.variation import DiffusionGP
+from ..parts.variation import DiffusionGP, OwnDiffusion
 
 Layout = dict[str, dict[str, Any]]  # from a module's path to its kind, options and priors
 
@@ -42,19 +44,6 @@ _TARGETS = {
     "raw_noise_prior": "noise",
     "raw_task_noises_prior": "task_noises",
 }
-
-
-class PriorTarget:
-    """The closure of a prior on one attribute of a module. Unlike a function, it can be saved."""
-
-    def __init__(self, attribute: str) -> None:
-        self.attribute = attribute
-
-    def __call__(self, module: gpytorch.Module) -> Tensor:
-        return getattr(module, self.attribute)
-
-    def set(self, module: gpytorch.Module, value: Tensor) -> None:
-        module.initialize(**{self.attribute: value})
 
 
 class _Kind(NamedTuple):
@@ -178,6 +167,10 @@ _KINDS = {
     "diffusion_gp": _Kind(
         DiffusionGP, lambda gp: {"state_dim": len(gp.weights), "input_dim": gp.inducing.size(-1)}, DiffusionGP
     ),
+    "equations": _Kind(Equations, Equations.options, Equations.from_options),
+    "outputs": _plain(Outputs, "channels"),
+    "law_diffusion": _plain(LawDiffusion),
+    "own_diffusion": _Kind(OwnDiffusion, lambda _: {}, OwnDiffusion, ("module",)),
     "gaussian_likelihood": _Kind(
         likelihoods.GaussianLikelihood,
         lambda likelihood: {"batch_shape": likelihood.raw_noise.shape[:-1]},

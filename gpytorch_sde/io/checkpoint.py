@@ -25,6 +25,7 @@ _SETTINGS = ("interpolation", "value_names", "control_names", "impulse_names", "
 def pack(model: Model) -> Tensor:
     """The names, the kind of time, the interpolation, the parts' settings and each strategy's jitter."""
     state: dict[str, Any] = {name: getattr(model, name) for name in _SETTINGS}
+    state["rate_unit"] = model.scaling.rate_unit
     state["parts"] = {part.name: part.settings for part in model.extensions}
     state["jitter"] = {name: _jitter(strategy) for name, strategy in jittered(model.drift).items()}
     return torch.frombuffer(bytearray(json.dumps(state).encode()), dtype=torch.uint8).clone()
@@ -40,6 +41,7 @@ def unpack(model: Model, packed: Tensor) -> None:
     state = json.loads(bytes(packed.double().round().long().tolist()))
     for name in _SETTINGS:
         setattr(model, name, tuple(state[name]) if isinstance(state[name], list) else state[name])
+    model.scaling.rate_unit = state["rate_unit"]
     for part in model.extensions:
         part.settings |= state["parts"].get(part.name, {})
     for name, strategy in jittered(model.drift).items():

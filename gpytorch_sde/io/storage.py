@@ -16,6 +16,7 @@ from torch import Tensor, nn
 
 from ..data.scaling import Scaling
 from ..drift.strategies import chosen_jitter, inducing_points, jittered
+from ..equations.adapters import Borrower
 from ..marginals.smoothing import SmoothingMarginal
 from ..numerics.modules import restored_on_failure, without_caches
 from ..parts.base import Sizes
@@ -81,6 +82,7 @@ def _contents(model: Model) -> dict[str, Any]:
             "version": _VERSION,
             "dtype": str(model.response.dtype).removeprefix("torch."),
             "sizes": {name: getattr(model, name) for name in _SIZES},
+            "rate_unit": model.scaling.rate_unit,
             "settings": {name: getattr(model, name) for name in _SETTINGS},
             "extensions": model.extensions.arguments(),
             "parts": {part.name: part.settings for part in model.extensions},
@@ -167,12 +169,20 @@ def _assemble(cls: Callable[..., Model], contents: dict[str, Any]) -> Model:
     parts = {name: build(contents["layout"][name], name) for name in _PARTS}
     for name, part in parts.items():
         _adopt(part, contents["state"], f"{name}.")
+    _attach(parts["drift"], [parts["emission"]], None)
     # The constructor would count all the drift's further inputs as controls, and resize an encoder for them.
     model = cls(
         parts["drift"], SmoothingMarginal(contents["sizes"]["obs_dim"]), parts["likelihood"], emission=parts["emission"]
     )
     model.marginal, model.diffusion_module = parts["marginal"], parts["diffusion_module"]
     return model
+
+
+def _attach(drift: nn.Module, parts: list[nn.Module], value_map: Any) -> None:
+    """Show the modules that borrow the drift's law where it is."""
+    for module in (module for part in parts for module in part.modules()):
+        if isinstance(module, Borrower):
+            module.attach(drift.mean_module, value_map)  # type: ignore[arg-type]
 
 
 def _extend(model: Model, contents: dict[str, Any]) -> None:
@@ -219,6 +229,8 @@ def _adopt(module: nn.Module, state: dict[str, Any], prefix: str = "") -> None:
 
 def _fill(model: Model, contents: dict[str, Any]) -> None:
     _extend(model, contents)
+    _attach(model.drift, [model.emission, model.diffusion_module], model.extensions.value_map)
+    model.scaling.rate_unit = contents.get("rate_unit", 1.0)
     without_caches(model)
     model.to(_DTYPES[contents["dtype"]])
     model.posterior.shaped_like(contents["state"], "posterior.", model.response)

@@ -13,6 +13,7 @@ from torch import Tensor
 from ..drift.features import OpaqueFeatures, SquaredExponentialFeatures
 from ..drift.means import AffineMean
 from ..drift.strategies import inducing_points
+from ..equations.equations import Equations
 from ..marginals.system import System
 from ..parts.base import listed
 from ..prediction.predictor import predicting
@@ -66,7 +67,8 @@ def _heading(model: Model) -> list[str]:
         fit += f", log-likelihood {last['bound'] - last['log_prior']:.6g}"
     elif model.stop_reason is not None and model.history:
         fit += f", bound {model.history[-1]['bound']:.6g}"
-    clock = "; time in seconds" if model.clock_time else ""
+    unit = model.scaling.rate_unit
+    clock = "" if not model.clock_time else "; time in seconds" if unit == 1 else f"; rates per {_duration(unit, True)}"
     lines = [f"GPSDE: {', '.join(sizes)}", f"{type(model.marginal).__name__}; {fit}{clock}"]
     if model.form is not None and model.candidates:
         lines.append(f"form: {model.form}; of {len(model.candidates)} tried, {model.candidates[0].reason}")
@@ -119,7 +121,7 @@ def _linear_part(system: System) -> list[str]:
     if len(names) <= _MOST_NUMBERS:
         lines += _table([f"d{name}/dt" for name in names], names, slope + 0.0)
     if slope.isfinite().all():
-        values = sorted(torch.linalg.eigvals(slope).tolist(), key=lambda value: abs(value.real))
+        values = sorted(torch.linalg.eigvals(slope / scaling.rate_unit).tolist(), key=lambda value: abs(value.real))
         scales = (_time_scale(value, system.reader.clock_time) for value in values if value.imag >= 0)
         lines.append("  time scales: " + "; ".join(scales))
     return lines
@@ -131,8 +133,12 @@ def _gp(model: Model, system: System) -> list[str]:
     basis, scaling, features, names = system.drift, model.scaling, system.drift.features, system.reader.state_names
     rows, mean = [f"d{name}/dt" for name in names], getattr(model.drift, "mean_module", None)
     lines = []
-    if isinstance(mean, torch.nn.Module) and not isinstance(mean, AffineMean) and (own := _parameters(mean)):
+    if isinstance(mean, Equations):
+        lines = ["equations:", *(f"  {line}" for line in repr(mean).splitlines())]
+    elif isinstance(mean, torch.nn.Module) and not isinstance(mean, AffineMean) and (own := _parameters(mean)):
         lines = [f"GP mean: {type(mean).__name__}", *own]
+    if model.form is not None and not model.form.gp:
+        return [*lines, "GP: none"]
     if isinstance(features, OpaqueFeatures):
         lines.append(f"GP: {type(model.drift).__name__}")
     else:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -23,6 +23,7 @@ from ..parts.posterior import Sensitivity
 from .local_diffusion import Anchors, LocalDiffusion, Variation
 
 EFFECT_DIFFUSION = 1e-9  # Record effects are constant, but the variational smoother inverts the diffusion.
+_KNOWN = 1e-3  # the standard deviation of a start that is known
 _NO_GP, _UNFELT_GP = 1e-14, 1e-4  # the GP's variance over the diffusion's, in one standardised unit of time
 
 
@@ -52,6 +53,7 @@ class System:
     :ivar sensitivity: Carries the posterior of the other parameters over to whatever depends on them.
     :ivar effect_error: The standard error of the record effects' mean over the population.
     :ivar variation: How the diffusion depends on the states and the controls, or None.
+    :ivar known_start: From the records' first controls to their first states, NaN where unknown, in the user's units.
     :ivar data_weight: A factor on the likelihood, below one only while inference is warming up.
     """
 
@@ -66,6 +68,7 @@ class System:
     sensitivity: Sensitivity
     effect_error: float = 0.0
     variation: Variation | None = None
+    known_start: Callable[[Tensor], Tensor] | None = None
     data_weight: float = 1.0
 
     @property
@@ -195,6 +198,8 @@ class System:
         A piece from the middle of a record does not start where records do. It gets :meth:`usual_range`.
         """
         mean, root = self.initial_mean.expand(len(batch), -1), self.initial_root.expand(len(batch), -1, -1)
+        if self.known_start is not None:
+            mean, root = self._with_known_start(batch, mean)
         if batch.continues.any():
             usual = self.usual_range()
             mean, root = (
@@ -202,6 +207,17 @@ class System:
                 usual[1].where(batch.continues[:, None, None], root),
             )
         return mean.mT, from_batch(root)
+
+    def _with_known_start(self, batch: Batch, mean: Tensor) -> tuple[Tensor, Tensor]:
+        """Return the initial means (``n x S``) and roots, with the states that the equations give next to certain."""
+        assert self.known_start is not None
+        scaling, records = self.reader.scaling, torch.arange(len(batch), device=mean.device)
+        controls = scaling.controls.to_user(batch.controls(0 * batch.span, records).double())
+        given = scaling.states.to_standard(self.known_start(controls))
+        given = torch.nn.functional.pad(given, (0, self.size - given.size(-1)), value=torch.nan)
+        free = given[0].isnan()
+        covariance = (self.initial_root @ self.initial_root.mT) * free.outer(free) + torch.diag(_KNOWN**2 * ~free)
+        return mean.where(free, given), torch.linalg.cholesky(covariance).expand(len(batch), -1, -1)
 
     def check(self, series: TimeSeries, index: int = 0) -> None:
         """Refuse a record that the model cannot have produced."""

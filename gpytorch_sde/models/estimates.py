@@ -110,7 +110,11 @@ class Estimates(Mapping[str, Estimate]):
 
 
 def _quantity(
-    system: System, prefix: str, function: Callable[[], Tensor], axes: Sequence[Sequence[str]], power: Tensor | int = 0
+    system: System,
+    prefix: str | tuple[str, ...],
+    function: Callable[[], Tensor],
+    axes: Sequence[Sequence[str]],
+    power: Tensor | int = 0,
 ) -> _Quantity:
     """Return a function of the parameters under a prefix.
 
@@ -130,12 +134,15 @@ def _quantity(
 def _own_parameters(system: System, model: GPSDE, path: str, label: str) -> Iterator[tuple[str, _Quantity]]:
     """Yield the uncertain parameters of a user's module, with ``foo`` in place of a constrained ``raw_foo``."""
     constraints = {name: constraint for name, _, constraint in model.named_parameters_and_constraints()}
+    is_law = path.startswith("drift") and model.equations is not None
     for name, parameter in model.named_parameters():
         root = model.posterior.root(name)
-        if not name.startswith(path) or root is None:
+        if not name.startswith(path) or (root is None and not is_law):
             continue
+        root = parameter.new_zeros(*parameter.shape, 0) if root is None else root
         constraint, raw = constraints[name], parameter.detach().double()
-        short = name.removeprefix(path).replace("raw_", "") if constraint is not None else name.removeprefix(path)
+        module, dot, short = name.removeprefix(path).removeprefix("module.").rpartition(".")
+        short = module + dot + (short.removeprefix("raw_") if constraint is not None or is_law else short)
         axes = [list(map(str, range(size))) for size in raw.shape]
         yield label + short, _constrained(raw, root.double(), axes, constraint)
 
@@ -182,7 +189,10 @@ def _quantities(system: System, model: GPSDE) -> Iterator[tuple[str, _Quantity]]
     if isinstance(model.diffusion_module.variation, OwnDiffusion):
         yield from _own_parameters(system, model, "diffusion_module.variation.module.", "diffusion.")
     square = 2 * torch.eye(model.state_dim, device=reader.device)
-    yield "diffusion", _quantity(system, "diffusion_module", lambda: model.diffusion, [states, states], square)
+    yield (
+        "diffusion",
+        _quantity(system, ("diffusion_module", "drift.mean_module"), lambda: model.diffusion, [states, states], square),
+    )
     if system.observations.gaussian:
         yield "noise", _quantity(system, "likelihood", lambda: model.noise, [channels], 1)
     else:
@@ -206,4 +216,7 @@ def estimates_of(model: GPSDE, level: float) -> Estimates:
     if not (model.posterior.size or model.response.numel()) and any(own.requires_grad for own in model.parameters()):
         raise ValueError("The model's parameters have no error bars yet. Call calibrate(model, records) first.")
     with predicting(model) as system, torch.no_grad():
-        return Estimates(dict(_quantities(system, model)), level)
+        quantities: dict[str, _Quantity] = {}
+        for name, quantity in _quantities(system, model):
+            quantities[f"model.{name}" if name in quantities else name] = quantity  # The user's names come first.
+        return Estimates(quantities, level)

@@ -19,6 +19,8 @@ from ..data.reader import Reader
 from ..data.scaling import Affine, Scaling
 from ..drift.basis import DriftBasis, Wiring
 from ..drift.strategies import inducing_points
+from ..equations.adapters import known_start
+from ..equations.equations import Equations
 from ..io import checkpoint, migrations, storage
 from ..io.summary import summarize
 from ..likelihoods.observations import ObservationModel
@@ -198,6 +200,7 @@ class GPSDE(Predictor):
         """The model's parts at their present parameters, as a marginal, the objective and all predictions read them."""
         scaling, extensions, effects = self.scaling, self.extensions, self.extensions.constants
         copies = None if extensions.copies is None else extensions.copies.double()
+        law = self.equations
         reader = Reader(
             scaling=scaling,
             layout=extensions,
@@ -210,6 +213,7 @@ class GPSDE(Predictor):
             states_are_values=type(self.emission) is torch.nn.Identity,
             copies=copies,
             dtype=self.response.dtype,
+            own_state_names=None if law is None else law.state_names,
         )
         drift = DriftBasis(self.drift, self._wiring())
         sensitivity = Sensitivity(self, self.posterior)
@@ -236,6 +240,7 @@ class GPSDE(Predictor):
             effect_error=max(map(float, extensions.constant_errors), default=0.0),
             variation=variation,
             sensitivity=sensitivity,
+            known_start=partial(known_start, law) if law is not None and law.texts["initial"] else None,
         )
 
     def _variation(self, drift: DriftBasis) -> Variation | None:
@@ -291,6 +296,12 @@ class GPSDE(Predictor):
                 start.start(model, records)
         self._has_trained = training
         return model
+
+    @property
+    def equations(self) -> Equations | None:
+        """The equations in the drift, at their fitted values, or None."""
+        mean = getattr(self.drift, "mean_module", None)
+        return mean if isinstance(mean, Equations) else None
 
     @property
     def diffusion(self) -> Tensor:

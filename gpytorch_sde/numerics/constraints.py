@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import Any
 
+import gpytorch
 import torch
 from torch import Tensor
 
@@ -51,3 +52,16 @@ def log_scale_rate(parameter: Tensor, constraint: Any) -> Tensor:
         raw = parameter.detach().requires_grad_()
         excess = constraint.transform(raw) - constraint.lower_bound
         return (excess.detach() / torch.autograd.grad(excess.sum(), raw)[0]).nan_to_num(1.0)
+
+
+class PriorTarget:
+    """The closure of a prior on one attribute of a module. Unlike a function, it can be saved."""
+
+    def __init__(self, attribute: str) -> None:
+        self.attribute = attribute
+
+    def __call__(self, module: gpytorch.Module) -> Tensor:
+        return getattr(module, self.attribute)
+
+    def set(self, module: gpytorch.Module, value: Tensor) -> None:
+        module.initialize(**{self.attribute: value})

@@ -39,6 +39,7 @@ class Form:
     :ivar components: Further states, of given kinds.
     :ivar gp: Whether the drift has a GP on top of its affine mean.
     :ivar gp_ruled_out: Whether the user said that the drift has no GP, so that no doubt about its form is left.
+    :ivar equations: Whether the user's equations stand in the place of the affine mean.
     :ivar transform: The kind for each channel, or none at all.
     :ivar delay: The dead time of each control in the user's unit, or none at all.
     :ivar feedthrough: Whether the controls also act on the output at once.
@@ -70,6 +71,7 @@ class Form:
     others: tuple[tuple[str, Any], ...] = ()
     varying_diffusion: bool = False
     gp_ruled_out: bool = False
+    equations: bool = False
 
     @property
     def choices(self) -> dict[str, Any]:
@@ -110,7 +112,9 @@ class Form:
         if self.free:
             states.append(f"{self.free} state{'s' if self.free > 1 else ''}")
         options = {
-            "GP" if self.gp else "affine": True,
+            "equations": self.equations,
+            "GP": self.gp,
+            "affine": not (self.gp or self.equations),
             **{text: True for kind in PARTS if (text := kind.describe(self.choices))},
             "without control " + "/".join(map(str, self.idle_controls)): self.idle_controls,
             "correlated diffusion": self.correlated,

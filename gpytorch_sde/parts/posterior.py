@@ -62,7 +62,7 @@ class Sensitivity:
     def __init__(self, model: nn.Module, posterior: Posterior) -> None:
         self.model, self.posterior, self.size = model, posterior, posterior.size
 
-    def __call__(self, prefix: str, function: Callable[[], Tensor]) -> Tensor | None:
+    def __call__(self, prefix: str | tuple[str, ...], function: Callable[[], Tensor]) -> Tensor | None:
         """Return a root (``... x k``) of a function's covariance, or None if it is certain.
 
         :param prefix: The start of the names of the parameters that it reads.

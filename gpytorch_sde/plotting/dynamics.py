@@ -77,7 +77,11 @@ def plot_drift(
     ax.axhline(0, color="0.6", linewidth=0.7, zorder=1)
     for point in points:
         _mark(ax, point, (float(point.location), 0.0), (float(_two_deviations(point)), None))
-    ax.set(xlabel=name, ylabel=f"drift of {name}" + " per second" * bool(model.clock_time), xlim=(x[0], x[-1]))
+    ax.set(
+        xlabel=name,
+        ylabel=f"drift of {name}" + " per second" * (bool(model.clock_time) and model.scaling.rate_unit == 1),
+        xlim=(x[0], x[-1]),
+    )
     legend(ax)
     return ax
 

@@ -8,11 +8,17 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from ..equations.adapters import borrowed
 from ..marginals.system import System
 from ..numerics import stacks
 from ..parts.posterior import skewed_factor
 
 _NOTICEABLE = 0.2  # the standard deviation of the logarithm of the noise over the diffusion
+
+
+def _borrowed(system: System, part: str) -> list[str]:
+    """Return the prefix of a law's parameters if this part of the model reads any of them."""
+    return ["drift.mean_module"] if borrowed(getattr(system.sensitivity.model, part)) else []
 
 
 def inflation(system: System) -> float:
@@ -32,9 +38,15 @@ def diffusion_root(system: System, x: Tensor | None = None, inputs: Tensor | Non
         return system.sensitivity("diffusion_module", lambda: model.diffusion_module().diagonal().log())
     if x is None or inputs is None:
         covariance = system.variation.at(system.drift.inducing_inputs()[: dim + controls])
-        return system.sensitivity("diffusion_module", lambda: stacks.diagonal(covariance()).mean(-1).log())
+        return system.sensitivity(
+            ("diffusion_module", *_borrowed(system, "diffusion_module")),
+            lambda: stacks.diagonal(covariance()).mean(-1).log(),
+        )
     covariance = system.variation.at(torch.cat([x[:dim], inputs[:controls].expand(-1, *x.shape[1:])]).flatten(1))
-    return system.sensitivity("diffusion_module", lambda: stacks.diagonal(covariance()).log().view(dim, *x.shape[1:]))
+    return system.sensitivity(
+        ("diffusion_module", *_borrowed(system, "diffusion_module")),
+        lambda: stacks.diagonal(covariance()).log().view(dim, *x.shape[1:]),
+    )
 
 
 @torch.no_grad()
@@ -72,7 +84,9 @@ def output_changes(system: System, paths: Tensor, regressors: Tensor | None, dra
     """Return what each path's own emission and output gains add to its standardised outputs (``N x T x P``)."""
     observations, extensions = system.observations, system.sensitivity.model.extensions
     change: Tensor | float = 0.0
-    if (root := system.sensitivity("emission", lambda: observations.emit(paths))) is not None:
+    if (
+        root := system.sensitivity(("emission", *_borrowed(system, "emission")), lambda: observations.emit(paths))
+    ) is not None:
         change = torch.einsum("ptnk,kn->ntp", root, draws)
     if regressors is not None and observations.offsets is not None:
         root = system.sensitivity("extensions", lambda: extensions.matrix("output"))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -10,6 +11,7 @@ import torch
 from torch import Tensor
 
 from ...drift.features import Evaluation, has_plain_forward
+from ...equations.adapters import borrowed
 from ...marginals.bound import Nodes, dynamics_kl
 from ...marginals.gauss_markov import GaussMarkov
 from ...marginals.inference import SHORT_STEP, refine
@@ -133,8 +135,10 @@ class Bound(Objective[Point]):
         self.solves_weights = bool(
             self._take(system.drift.distribution if weights.size else None, weights.affine and [weights.affine.weights])
         )
-        if self.mean_only:
-            self._take(model.drift)
+        self.mean = self._take(mean_parameters(model), most=MOST_COLUMNS)
+        if self.mean_only:  # A large mean is left to Rprop.
+            own = {id(parameter) for parameter in mean_parameters(model)}
+            self._take([parameter for parameter in model.drift.parameters() if id(parameter) not in own])
         if model.form is not None and emission_is_redundant(model):
             self._take(model.emission)
         gaussian = observations.gaussian
@@ -148,14 +152,30 @@ class Bound(Objective[Point]):
         self.solves_noise = self.solves_emission and bool(self._take(model.likelihood))
         if self.solves_emission:
             self._take(*extensions.gains("level"))
-        self.mean = self._take(mean_parameters(model), most=MOST_COLUMNS)
         self.gain, variation = self._take(*extensions.gains("jump")), model.diffusion_module.variation
         self.diffusion = self._take(model.diffusion_module.parameters(recurse=False))
         self.diffusion += self._take(variation, most=torch.inf if isinstance(variation, DiffusionGP) else MOST_COLUMNS)
+        self.diffusion += borrowed(variation) if self.mean else []
         groups = (model.emission, *extensions.gains("output"), *extensions.gains("level")) if gaussian else ()
         self.emission = [parameter for group in groups for parameter in self._take(group, most=MOST_COLUMNS)]
+        self.emission += borrowed(model.emission) if gaussian and self.mean else []
         self.noise = self._take(model.likelihood, most=MOST_COLUMNS) if gaussian else []
         self.stepped = [*self.mean, *self.gain, *self.diffusion, *self.emission, *self.noise]
+        # A law's parameter that acts in several places has a column for each. The first stands for it.
+        self.first = [all(parameter is not own for own in self.stepped[:k]) for k, parameter in enumerate(self.stepped)]
+
+    def ties(self) -> Tensor:
+        """Return the constraints (``c x m``) that keep the columns of one parameter equal. Such a one is a scalar."""
+        unit = torch.eye(sum(parameter.numel() for parameter in self.stepped)).to(self.model.response)
+        rows, places = unit.split([parameter.numel() for parameter in self.stepped]), [id(own) for own in self.stepped]
+        return torch.cat(
+            [unit[:0], *(rows[k] - rows[places.index(own)] for k, own in enumerate(places) if not self.first[k])]
+        )
+
+    def _once(self, values: Sequence[Tensor]) -> Tensor:
+        """Join values for the stepped parameters, with zeros where one is repeated."""
+        parts = [own.flatten() * first for own, first in zip(values, self.first, strict=True)]
+        return torch.cat([self.model.response.new_zeros(0), *parts])
 
     def system(self) -> System:
         system = self.model.system()
@@ -345,7 +365,7 @@ class Bound(Objective[Point]):
                 slopes = torch.autograd.grad(-prior, self.stepped, create_graph=True, materialize_grads=True)
                 if (total := torch.stack([slope.sum() for slope in slopes]).sum()).requires_grad:
                     curvature = list(torch.autograd.grad(total, self.stepped, materialize_grads=True))
-        return torch.cat([self.model.response.new_zeros(0), *(own.flatten().clamp_min(0) for own in curvature)])
+        return self._once(curvature).clamp_min(0)
 
     def _radius(self, parameter: Tensor, system: System) -> Tensor:
         """How far each entry's coordinate can move before the model is a different one."""
@@ -354,7 +374,7 @@ class Bound(Objective[Point]):
             return 0.5 * system.diffusion.detach().diagonal().sqrt()[module.lower_index[0]]
         if parameter is module.raw_scale:
             return torch.full_like(parameter, 0.5)
-        if self.constraints[id(parameter)] is not None or any(parameter is own for own in self.diffusion):
+        if self.constraints[id(parameter)] is not None or any(parameter is own for own in module.parameters()):
             return torch.ones_like(parameter)
         return torch.full_like(parameter, torch.inf)
 
@@ -385,19 +405,20 @@ class Bound(Objective[Point]):
         chunks = zip(point.paths, point.sites, point.unexplained, strict=True)
         hessian, gradient, metric, sizes, moves = self.shard.total(statistics, chunks)
         prior, empty = weights.prior_precision.flatten(), [gradient[:0]]
-        gradient[len(prior) :] += torch.cat(empty + [g.flatten() for g in point.gradients[: len(self.stepped)]])
+        gradient[len(prior) :] += self._once(point.gradients[: len(self.stepped)])
         hessian[len(prior) :, len(prior) :] += self.prior_curvature().diag()
         rates = torch.cat([torch.ones_like(prior), self._rates()])
         hessian, gradient, sizes = hessian * rates.outer(rates), gradient * rates, sizes * rates[len(prior) :].square()
         radius = torch.cat(empty + [self._radius(parameter, system).flatten() for parameter in self.stepped])
         # This term keeps a lone parameter's step within its radius, and vanishes at the optimum.
         hessian = hessian + torch.diag(
-            torch.cat([prior, gradient[len(prior) :].abs() / radius + (sizes == 0) + 1e-12 * sizes])
+            torch.cat([prior, gradient[len(prior) :].abs() / radius + 1e-9 * (sizes == 0) + 1e-12 * sizes])
         )
         metric = torch.block_diag(
             metric, torch.diag((0.01 * self.count / radius.square()).where(radius.isfinite(), sizes))
         )
-        return Quadratic(hessian, gradient, metric, null_space(moves * rates) if len(moves) else None)
+        constraints = torch.cat([moves * rates, torch.nn.functional.pad(self.ties(), (len(prior), 0))])
+        return Quadratic(hessian, gradient, metric, null_space(constraints) if len(constraints) else None)
 
     @torch.no_grad()
     def moved(self, point: Point, step: Tensor, attempt: int) -> Point:
@@ -405,9 +426,9 @@ class Bound(Objective[Point]):
             self.size *= 0.5
         weights = self._weights(point.system).get()
         own, *changes = step.split([weights.numel(), *(parameter.numel() for parameter in self.stepped)])
-        for parameter, change in zip(self.stepped, changes, strict=True):
+        for parameter, change in itertools.compress(zip(self.stepped, changes, strict=True), self.first):
             shift_parameter(parameter, self.constraints[id(parameter)], change.view_as(parameter))
-        if self.diffusion:
+        if self.model.diffusion_module.raw_scale.requires_grad:
             self.model.diffusion_module.raw_scale.data.clamp_(min=_SMALLEST_LOG_DIFFUSION)
         system = self.system()
         # The stepped weights only lead the states; they are then solved for again, under the new kernel.
@@ -416,7 +437,7 @@ class Bound(Objective[Point]):
         def follow(path: GaussMarkov, sites: Sites) -> GaussMarkov:
             size, passes = (
                 torch.full_like(path.knots.batch.span, self.size),
-                1 if self.mean_only and system.observations.linear else 2,
+                1 if system.affine and system.observations.linear else 2,
             )
             return advance(system, path, size, (point.system, sites), passes, once=size < SHORT_STEP)
 

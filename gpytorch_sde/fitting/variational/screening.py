@@ -21,7 +21,6 @@ from ...marginals.gauss_markov import GaussMarkov
 from ...marginals.sites import Sites, linearize, nodes_of
 from ...models.gpsde import GPSDE
 from ...numerics.linalg import eye_like, positive_part, symmetrize
-from ...parts.form import CHOICE_PRICE
 from ..parameters import free_weights, states_are_hidden
 from ..problem import Problem, snapshot
 from ..ranks import Shard
@@ -46,12 +45,26 @@ def place_gp(model: GPSDE, points: Tensor, lengthscale: Tensor | None, variance:
     :param lengthscale: By default two standard deviations of each input.
     """
     inducing, kernel = inducing_points(model.drift), model.drift.covar_module
-    lengthscale = (default_lengthscale(points) if lengthscale is None else lengthscale).clamp_min(0.05)
+    lengthscale = (default_lengthscale(points) if lengthscale is None else lengthscale).maximum(
+        0.05 * _input_units(model, points)
+    )
     centre = points.mean(0)
     inducing.copy_(centre + lengthscale * cover((points - centre) / lengthscale, len(inducing)))
     kernel.base_kernel.lengthscale, kernel.outputscale = lengthscale, torch.as_tensor(variance).to(points)
     variational_module(model.drift).variational_mean.zero_()
     variational_module(model.drift).chol_variational_covar.copy_(eye_like(inducing.mT))
+
+
+def _input_units(model: GPSDE, points: Tensor) -> Tensor:
+    """Return one standardised unit of each input, in the units of the drift's module."""
+    scale = model.system().drift.wiring.scale
+    return torch.ones_like(points[0]) if scale is None else scale[: points.size(-1)]
+
+
+def _diffusion(model: GPSDE) -> Tensor:
+    """Return each state's typical variance rate, in the units of the squared output of the drift's module."""
+    system = model.system()
+    return system.diffusion.diagonal()[: model.state_dim] * system.drift.wiring.unit.square()
 
 
 def _extent(points: Tensor) -> Tensor:
@@ -78,7 +91,7 @@ def _regression(
     model: GPSDE, shard: Shard, chunks: list[tuple[GaussMarkov, Sites]], points: Tensor, lengths: tuple[float, ...]
 ) -> _Regression:
     """Place the GP with these lengthscales, and find what it would add. The affine weights move with it."""
-    place_gp(model, points, _extent(points) * points.new_tensor(lengths), model.diffusion_module().diagonal())
+    place_gp(model, points, _extent(points) * points.new_tensor(lengths), _diffusion(model))
     system = model.system()
     weights = Weights(system.drift, free_weights(model))
     size, dim = weights.size, model.state_dim
@@ -109,8 +122,8 @@ def curvature_doubt(model: GPSDE, problem: Problem, paths: list[GaussMarkov]) ->
     """Return a root (``L x F x c``) of the weights' spread around an affine law, under a GP that the data still allow.
 
     Finding no curvature is not finding a line. This is the weights' second moment about zero, averaged over the
-    posterior of each output's amplitude, whose prior is flat in its logarithm, and which is zero at the odds of any
-    other choice. The result is None unless the law is that of observed, free states.
+    posterior of each output's amplitude, whose prior is flat in its logarithm, and which is zero at even odds. The
+    result is None unless the law is that of observed, free states.
     """
     form = model.form
     if form is None or form.gp or form.gp_ruled_out or form.components or form.predictor or model.scaling.user_drift:
@@ -119,7 +132,7 @@ def curvature_doubt(model: GPSDE, problem: Problem, paths: list[GaussMarkov]) ->
         return None
     saved, points, dim = snapshot(model.drift), problem.drift_inputs(model, paths), model.state_dim
     unit, options = model.diffusion_module().diagonal(), _VARIANCES.to(points)
-    fit = _regression(model, problem.shard, _chunks(model, paths), points, (_MEDIUM,) * points.size(-1))
+    fit = _regression(model, problem.shard, _chunks(model, paths), points, (2 * _MEDIUM,) * points.size(-1))
     model.drift.covar_module.raw_outputscale.copy_(saved["covar_module.raw_outputscale"])
     size, roots = fit.blocks.size(-1), []
     for output in range(dim):
@@ -129,7 +142,7 @@ def curvature_doubt(model: GPSDE, problem: Problem, paths: list[GaussMarkov]) ->
         variances = 1 / (values + 1 / options[:, None])
         means = gradient * variances
         evidence = (gradient * means - (options[:, None] * values).log1p()).sum(-1) / 2
-        posterior = torch.nn.functional.pad(evidence - math.log(len(options)) - CHOICE_PRICE, (0, 1)).softmax(0)[:-1]
+        posterior = torch.nn.functional.pad(evidence - math.log(len(options)), (0, 1)).softmax(0)[:-1]
         moments, axes = torch.linalg.eigh((posterior @ variances).diag() + (means.mT * posterior) @ means)
         roots.append(vectors @ axes * moments.clamp_min(0).sqrt())
     root = torch.block_diag(*roots)
@@ -142,10 +155,11 @@ def _score(
 ) -> Kernel:
     """The best output scales for these lengthscales. An output that gains nothing gets one that costs little."""
     hessian, gradient, _, blocks, missed = _regression(model, shard, chunks, points, lengths)
-    unit, (dim, size, _), options = model.diffusion_module().diagonal(), blocks.shape, _VARIANCES.to(points)
+    unit, (dim, size, _), options = _diffusion(model), blocks.shape, _VARIANCES.to(points)
+    system = model.system()
     # What each output pays at each scale: its Occam factor, and the variance that the inducing points miss.
     costs = 0.5 * (options[:, None, None] * torch.linalg.eigvalsh(blocks).clamp_min(0)).log1p().sum(-1)
-    costs = costs + 0.5 * options[:, None] * unit * torch.linalg.inv(model.diffusion_module()).diagonal() * missed
+    costs = costs + 0.5 * options[:, None] * (system.diffusion.diagonal() * system.precision.diagonal())[:dim] * missed
 
     def gains(choices: Tensor) -> Tensor:
         scale = options[choices].sqrt().repeat_interleave(size, -1)

@@ -1,0 +1,82 @@
+"""What a parsed expression stands for, as tensors or in SymPy."""
+
+from __future__ import annotations
+
+import operator
+from collections.abc import Callable, Mapping
+from functools import reduce
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .parser import Node
+
+_COMPARISONS = {"<": operator.lt, "<=": operator.le, ">": operator.gt, ">=": operator.ge}
+
+
+def _where_positive(function: Callable[[Tensor], Tensor], x: Tensor, elsewhere: float) -> Tensor:
+    """Apply a function whose domain ends at zero. A fit may step past that, where the result is level and finite."""
+    return function(x.where(x > 0, 1.0)).where(x > 0, elsewhere)
+
+
+def _power(base: Tensor, exponent: Tensor) -> Tensor:
+    if exponent.numel() == 1 and not exponent.requires_grad and float(exponent).is_integer():
+        return base ** float(exponent)
+    return _where_positive(lambda own: own**exponent, base, 0.0)
+
+
+_ON_TENSORS: dict[str, Callable[..., Tensor]] = {
+    **{
+        name: getattr(torch, name)
+        for name in ("exp", "sin", "cos", "tan", "tanh", "abs", "sign", "negative", "reciprocal")
+    },
+    "sum": lambda *terms: reduce(operator.add, terms),
+    "product": lambda *factors: reduce(operator.mul, factors),
+    "power": _power,
+    "min": torch.minimum,
+    "max": torch.maximum,
+    "sqrt": lambda x: _where_positive(torch.sqrt, x, 0.0),
+    "log": lambda x: _where_positive(torch.log, x, -30.0),
+}
+
+
+def evaluate(tree: Node, values: Mapping[str, Tensor], like: Tensor) -> Tensor:
+    """Return the expression's value for these values of its names, with numbers of the type of ``like``."""
+    if tree.kind == "name":
+        return values[tree.text]
+    if tree.kind == "number":
+        return like.new_tensor(float(tree.text))
+    arguments = [evaluate(argument, values, like) for argument in tree.arguments]
+    if tree.kind in _COMPARISONS:
+        return _COMPARISONS[tree.kind](*arguments).to(like.dtype)
+    return _ON_TENSORS[tree.kind](*arguments)
+
+
+def to_sympy(tree: Node, values: Mapping[str, Any]) -> Any:
+    """Return the expression in SymPy. A name that has no value becomes a symbol."""
+    import sympy  # which takes half a second
+
+    if tree.kind == "name":
+        return values[tree.text] if tree.text in values else sympy.Symbol(tree.text)
+    if tree.kind == "number":
+        return sympy.Integer(int(tree.text)) if tree.text.isdigit() else sympy.Float(float(tree.text))
+    arguments = [to_sympy(argument, values) for argument in tree.arguments]
+    if tree.kind in _COMPARISONS:
+        return sympy.Piecewise((1, _COMPARISONS[tree.kind](*arguments)), (0, True))
+    if tree.kind == "power":  # An exact tower of whole numbers would never finish.
+        return sympy.Pow(
+            *arguments,
+            evaluate=not (
+                arguments[1].is_number
+                and (arguments[0].is_number or arguments[0].is_Mul)
+                and not _is_small(arguments[1])
+            ),
+        )
+    named = {"sum": sympy.Add, "product": sympy.Mul, "abs": sympy.Abs, "min": sympy.Min, "max": sympy.Max}
+    named |= {"negative": operator.neg, "reciprocal": lambda x: 1 / x}
+    return (named.get(tree.kind) or getattr(sympy, tree.kind))(*arguments)
+
+
+def _is_small(number: Any) -> bool:
+    return bool((number.is_Rational or number.is_Float) and abs(number) <= 9)
