@@ -114,12 +114,15 @@ def test_at_a_short_horizon_the_unstable_law_itself_wins():
 
 
 def test_the_drifts_spread_is_that_of_theory_for_an_ornstein_uhlenbeck_process():
-    rng = np.random.default_rng(0)
-    times = uneven_times(1500, rng, 0.2)
-    states = relaxation(times, 1.0, 1.0, rng)
-    drift = fit(TimeSeries(times, rng.normal(states, 0.02))).predict_drift([-1.5, 0.0, 1.5])
-    theory = (2 / times[-1] * (1 + torch.tensor([-1.5, 0.0, 1.5]) ** 2)).sqrt()
-    assert ((drift.stddev[:, 0] / theory - 1).abs() < 0.3).all()
+    """A record that bends by chance leaves more doubt, so this is the median of three."""
+    ratios = []
+    for rng in map(np.random.default_rng, range(3)):
+        times = uneven_times(1500, rng, 0.2)
+        drift = fit(TimeSeries(times, rng.normal(relaxation(times, 1.0, 1.0, rng), 0.02))).predict_drift(
+            [-1.5, 0.0, 1.5]
+        )
+        ratios.append(drift.stddev[:, 0] / (2 / times[-1] * (1 + torch.tensor([-1.5, 0.0, 1.5]) ** 2)).sqrt())
+    assert ((torch.stack(ratios).median(0).values - 1).abs() < 0.3).all()
 
 
 def test_training_on_with_the_same_data_changes_nothing_and_new_data_bring_a_gp(tmp_path):

@@ -64,19 +64,19 @@ def to_sympy(tree: Node, values: Mapping[str, Any]) -> Any:
     arguments = [to_sympy(argument, values) for argument in tree.arguments]
     if tree.kind in _COMPARISONS:
         return sympy.Piecewise((1, _COMPARISONS[tree.kind](*arguments)), (0, True))
-    if tree.kind == "power":  # An exact tower of whole numbers would never finish.
-        return sympy.Pow(
-            *arguments,
-            evaluate=not (
-                arguments[1].is_number
-                and (arguments[0].is_number or arguments[0].is_Mul)
-                and not _is_small(arguments[1])
-            ),
-        )
+    if tree.kind == "power":
+        base, exponent = arguments
+        if exponent.is_number and not (exponent.is_Number and exponent.is_finite and abs(exponent) <= 9):
+            exponent = _as_float(exponent)  # An exact tower of whole numbers would never finish.
+        return (_as_float(base) if base.is_number else base) ** exponent
     named = {"sum": sympy.Add, "product": sympy.Mul, "abs": sympy.Abs, "min": sympy.Min, "max": sympy.Max}
     named |= {"negative": operator.neg, "reciprocal": lambda x: 1 / x}
     return (named.get(tree.kind) or getattr(sympy, tree.kind))(*arguments)
 
 
-def _is_small(number: Any) -> bool:
-    return bool((number.is_Rational or number.is_Float) and abs(number) <= 9)
+def _as_float(number: Any) -> Any:
+    """Return a SymPy number as the nearest double, which is infinite if it is too large."""
+    import sympy
+
+    value = complex(number.evalf()) if number.is_finite else complex("nan")
+    return sympy.Float(value.real) if not value.imag else sympy.nan

@@ -24,7 +24,7 @@ from .linear.runs import is_exact
 from .linear.subspace import ridge, with_constant
 from .parameters import mean_parameters, structure_of
 from .problem import Fit
-from .unmodelled import unmodelled
+from .unmodelled import averages, jumps, unmodelled, wall
 
 _LAGS = 8
 _FEWEST_ERRORS = 40
@@ -78,8 +78,10 @@ def diagnose(fitter: AffineFitter, fit: Fit, affine: Fit) -> list[Complaint]:
     copies = _copies(fitter.builder.records[0], fit.model.extensions.copies)
     trouble, misfit = _wrapped_angle(fitter.problem.records), None
     if trouble is None and (residuals := one_step_errors(fitter, fit)) is not None:
-        trouble = _spike(fitter.residuals(affine))
-        misfit = None if trouble else unmodelled(fit.model, residuals) or _misfit(fitter, fit, residuals)
+        misfit = unmodelled(fit.model, residuals, [jumps])
+        trouble = None if misfit else _spike(fitter.residuals(affine))
+        if not (misfit or trouble):
+            misfit = unmodelled(fit.model, residuals, [wall, averages]) or _misfit(fitter, fit, residuals)
     open_question = _too_few_values(fitter, fit) or _feedback(fitter, fit)
     found = [(copies, DataWarning), (open_question, DataWarning), (trouble, DataWarning), (misfit, MisfitWarning)]
     return [Complaint(message, category) for message, category in found if message]

@@ -52,12 +52,14 @@ class FitProcedure:
             selection = Selection(fitter)
             fit = selection.winner
             self.complaints = diagnose(fitter, selection.leader, selection.affine[0])
+            errors = _searched_errors(selection, whole)
             # With enough rows a GP gains evidence by imitating whatever the model lacks, such as a wall.
             may_gain_gp = not any(complaint.category is MisfitWarning for complaint in self.complaints)
             for problem in self.problems[1:]:
                 fit = _continued(problem, fit.open(), fit.history, fit.occam, LOOSE, may_gain_gp)
             model = finished(whole, selection.widened(fit))
-            _add_searched_errors(model, selection, whole)
+            for name, own in errors.items():
+                model.posterior.register_buffer(name, own.to(model.response))
         except KeyboardInterrupt:
             return self._salvaged(fitter)
         pin_states(model, in_data_units=True)
@@ -168,15 +170,17 @@ def finished(problem: Problem, fit: Fit) -> GPSDE:
     return model
 
 
-def _add_searched_errors(model: GPSDE, selection: Selection, whole: Problem) -> None:
-    """Give the model the standard errors of values that a part found by a search, from an affine fit's profile."""
-    rows = selection.problem.shard.rows / whole.shard.rows
-    for part in model.extensions:
-        own = model.form.choices.get(part.name) if model.form else None
-        parent = next((fit for fit in selection.affine if fit.form.choices.get(part.name) == own), None)
+def _searched_errors(selection: Selection, whole: Problem) -> dict[str, torch.Tensor]:
+    """Return the standard errors of values that the winner's parts found by a search, from an affine fit's profile."""
+    share, chosen, found = selection.problem.shard.rows / whole.shard.rows, selection.winner.form.choices, {}
+    for part in selection.winner.model.extensions:
+        parent = next(
+            (fit for fit in selection.affine if fit.form.choices.get(part.name) == chosen.get(part.name)), None
+        )
         with may_fail(f"the standard error of the {part.name}"):
             if parent is not None and (errors := part.standard_errors(selection.search, parent)) is not None:
-                model.posterior.register_buffer(part.name, rows**0.5 * errors.to(model.response))
+                found[part.name] = share**0.5 * errors
+    return found
 
 
 @torch.no_grad()

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 
 import torch
 from torch import Tensor
@@ -19,9 +20,9 @@ _AVERAGING = 0.25  # the correlation of successive changes in averages of a rand
 _UNSEEN = 10.0  # expected values, of which to see none has a chance of exp(-10)
 
 
-def unmodelled(model: GPSDE, residuals: Residuals) -> str | None:
-    """Return a message on the first of these that the errors of any channel show, or None."""
-    for check in (_jumps, _wall, _averages):
+def unmodelled(model: GPSDE, residuals: Residuals, checks: list[Callable[..., str | None]]) -> str | None:
+    """Return the message of the first of these checks that any channel fails, or None."""
+    for check in checks:
         for channel in range(model.obs_dim):
             rows = (~residuals.scores[:, channel].isnan()).nonzero()[:, 0]
             if len(rows) >= _FEWEST_ERRORS and (message := check(model, residuals, channel, rows)) is not None:
@@ -40,7 +41,7 @@ def _place(residuals: Residuals, row: Tensor, channel: int) -> str:
     return describe_value(batch.series[record], record, index - int(batch.rows.first[record]), channel)
 
 
-def _jumps(model: GPSDE, residuals: Residuals, channel: int, rows: Tensor) -> str | None:
+def jumps(model: GPSDE, residuals: Residuals, channel: int, rows: Tensor) -> str | None:
     """Look for rare changes that are huge beside both the prediction and other changes, and that are not taken back."""
     scores, record = residuals.scores[rows, channel], residuals.record[rows]
     changes = (
@@ -49,19 +50,19 @@ def _jumps(model: GPSDE, residuals: Residuals, channel: int, rows: Tensor) -> st
     surprising = scores[1:].abs() > _JUMP * max(float(scores.abs().median()) / 0.6745, 1.0)
     sudden = changes.abs() > (_JUMP * changes.abs().median() / 0.6745).maximum(3 * changes.roll(1).abs())
     lasting = (changes + changes.roll(-1)).abs() > changes.abs() / 2
-    jumps = rows[1:][surprising & sudden & lasting]
-    if not 0 < len(jumps) < _RARE * len(rows):
+    found = rows[1:][surprising & sudden & lasting]
+    if not 0 < len(found) < _RARE * len(rows):
         return None
-    jumps = jumps[residuals.scores[jumps, channel].abs().argsort(descending=True)]
+    found = found[residuals.scores[found, channel].abs().argsort(descending=True)]
     return (
-        f"There {'is 1 jump' if len(jumps) == 1 else f'are {len(jumps)} jumps'} in {_name(model, channel)}: "
-        f"{'; '.join(_place(residuals, row, channel) for row in jumps[:3])}. The model's noise has none, so its drift "
+        f"There {'is 1 jump' if len(found) == 1 else f'are {len(found)} jumps'} in {_name(model, channel)}: "
+        f"{'; '.join(_place(residuals, row, channel) for row in found[:3])}. The model's noise has none, so its drift "
         "and its diffusion bend to explain them, and their error bars are too narrow. To learn the law between the "
         "jumps, cut the records there. If you know what caused them, give that as impulses=."
     )
 
 
-def _wall(model: GPSDE, residuals: Residuals, channel: int, rows: Tensor) -> str | None:
+def wall(model: GPSDE, residuals: Residuals, channel: int, rows: Tensor) -> str | None:
     """Count the values that the one-step predictions expect beyond the most extreme one that was seen."""
     if residuals.batch.censored is not None:
         return None
@@ -81,7 +82,7 @@ def _wall(model: GPSDE, residuals: Residuals, channel: int, rows: Tensor) -> str
     return None
 
 
-def _averages(model: GPSDE, residuals: Residuals, channel: int, rows: Tensor) -> str | None:
+def averages(model: GPSDE, residuals: Residuals, channel: int, rows: Tensor) -> str | None:
     """Look for errors that are correlated with the one before, as far as averaging explains, and no earlier one."""
     scores, record = residuals.scores[rows, channel].clamp(-4, 4), residuals.record[rows]
     first, second = (

@@ -4,11 +4,12 @@ Each function draws on ``ax``, or on a new figure if there is none, and returns 
 """
 
 from .diagnostics import plot_calibration, plot_history, plot_residuals
-from .dynamics import plot_diffusion, plot_drift, plot_phase_portrait
+from .dynamics import plot_correction, plot_diffusion, plot_drift, plot_phase_portrait
 from .trajectories import plot_prediction, plot_state
 
 __all__ = [
     "plot_calibration",
+    "plot_correction",
     "plot_diffusion",
     "plot_drift",
     "plot_history",

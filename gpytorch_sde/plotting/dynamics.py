@@ -13,7 +13,7 @@ from ..analysis.arguments import check_model, check_one_setting, state_box
 from ..analysis.equilibria import FixedPoint, fixed_points
 from ..models.gpsde import GPSDE
 from ..prediction.arguments import check_level, read_points
-from ..prediction.field import Conditions
+from ..prediction.field import Conditions, drift_to_user, standard_arguments
 from .canvas import INK, array, axes, legend, position
 
 if TYPE_CHECKING:
@@ -172,6 +172,41 @@ def plot_diffusion(
     (line,) = ax.plot(x, size, label=f"estimate and {100 * level:g}% interval")
     ax.fill_between(x, lower, upper, color=line.get_color(), alpha=0.22, linewidth=0)
     ax.set(xlabel=names[varied], ylabel=f"diffusion of {names[shown]}", xlim=(x[0], x[-1]), ylim=(0, None))
+    legend(ax)
+    return ax
+
+
+@torch.no_grad()
+def plot_correction(
+    model: GPSDE,
+    controls: Any = None,
+    *,
+    state: int | str = 0,
+    along: int | str | None = None,
+    through: Any = None,
+    bounds: Any = None,
+    level: float = 0.95,
+    ax: Axes | None = None,
+) -> Axes:
+    """What the GP adds to the equations, or to any other mean, in one state's drift, with its band.
+
+    The band is that of the whole drift, around the equations at their estimates. Where it holds zero, they suffice. The
+    arguments are those of :func:`plot_diffusion`.
+    """
+    check_model(model)
+    check_level(level)
+    system = model.system()
+    names = system.reader.state_names
+    shown, varied = position(state, names, "state"), position(state if along is None else along, names, "along")
+    grid = _line(model, varied, through, bounds)
+    drift, arguments = model.predict_drift(grid, controls), standard_arguments(system, grid, Conditions(controls))
+    law = drift_to_user(system, grid, system.drift.mean_only().mean(*arguments), arguments)
+    ax, x, added = axes(ax, (5.0, 3.6)), array(grid[:, varied]), array((drift.mean - law)[:, shown])
+    half = array(torch.special.ndtri(grid.new_tensor((1 + level) / 2)) * drift.stddev[:, shown])
+    (line,) = ax.plot(x, added, label=f"added by the GP, and {100 * level:g}% interval")
+    ax.fill_between(x, added - half, added + half, color=line.get_color(), alpha=0.22, linewidth=0)
+    ax.axhline(0, color="0.6", linewidth=0.7, zorder=1)
+    ax.set(xlabel=names[varied], ylabel=f"drift of {names[shown]} beyond the equations", xlim=(x[0], x[-1]))
     legend(ax)
     return ax
 

@@ -23,7 +23,7 @@ _TOLERANCE = 1e-2  # for a second-order estimate of the error of a fourth-order 
 _NOISE_ALLOWANCE = 0.8  # of a step's noise, which enters that estimate but averages out of the paths' distribution
 _OUTLIER = 5.0  # one path's error may be this many times what is allowed on average
 _AIM, _REJECTED = 1.4, 3.0  # times what is allowed; steps are halved, so most come out well under the aim
-_NOISE_CHANGE = 0.1  # of a diffusion that varies, in one step
+_NOISE_CHANGE = 0.05  # of a diffusion that varies, in one step
 _STEPS_PER_GAP = 32  # the most, for a model that knows its typical gap
 _STEPS_PER_RADIAN = 256  # the most for another, by its average Jacobian
 
