@@ -24,6 +24,8 @@ SMALLER = {
     "epochs, num_rows = 100,": "epochs, num_rows = 1,",
     "(-2.6, 2.6, 8)": "(-2.6, 2.6, 2)",
     "records)), 25": "records)), 1",
+    "60_000": "4_000",
+    "(0, 30, 120)": "(0, 8, 16)",
     "0.35, 400)": "0.35, 60)",
     "train, test = [record for k": "records = records[:9]\ntrain, test = [record for k",
 }

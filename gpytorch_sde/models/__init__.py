@@ -6,6 +6,7 @@ from ..prediction.filtering import Filtered
 from ..prediction.result import Prediction
 from ..prediction.simulation import DivergenceWarning
 from ..prediction.tracker import Tracker
+from .estimates import Estimate, Estimates
 from .gpsde import GPSDE, LatentPaths
 from .start import UnitsWarning
 
@@ -16,6 +17,8 @@ __all__ = [
     "Component",
     "DataWarning",
     "DivergenceWarning",
+    "Estimate",
+    "Estimates",
     "Filtered",
     "Form",
     "LatentPaths",

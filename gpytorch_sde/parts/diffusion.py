@@ -39,7 +39,8 @@ def as_diffusion(value: Any, state_dim: int) -> Tensor:
             return root if given.dim() == 2 else given.reshape(-1)
     raise ValueError(
         f"diffusion={given.tolist()} is not positive definite. Give G in dx = f dt + G dW, with some noise in "
-        "every direction: use a small positive value for a state that has none, or the Cholesky factor of G G'."
+        "every direction: use a small positive value for a state that has none, or the Cholesky factor of G G'. "
+        "To learn only some entries, give the others in Equations(diffusion=)."
     )
 
 
