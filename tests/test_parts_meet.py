@@ -154,7 +154,9 @@ def test_subjects_return_to_levels_of_their_own():
     law = stats.multivariate_normal(np.full(12, 120.0), 144 + 9 * np.exp(-0.4 * abs(days[:, None] - days)) + np.eye(12))
     records = [TimeSeries(days, row) for row in law.rvs(25, random_state=0)]
     model = fit(records, record_effects=1)
-    assert float(model.forecast(records[0], [71.0], seed=0).stddev) == pytest.approx(3.6, rel=0.25)
+    # The true law gives 3.6. Doubt about the rate gives the forecast long tails, so its middle is compared.
+    ahead = model.forecast(records[0], [71.0], seed=0)
+    assert float(ahead.quantile(0.841) - ahead.quantile(0.159)) / 2 == pytest.approx(3.6, rel=0.25)
 
 
 def test_the_state_of_a_conserved_sum_follows_the_others():

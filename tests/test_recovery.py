@@ -82,8 +82,13 @@ def test_a_passing_failure_is_logged_and_the_fit_goes_on_improving(error, margin
         if flaky.calls > calls_before_training and not flaky.when and stage != "final":
             flaky.when = range(flaky.calls + 3, flaky.calls + 5)
 
-    early, flaky = bound_with(counter := Flaky(()), steps // 3), Flaky((), error)
-    calls_before_training = counter.calls // 2
+    def count(self, stage, *arguments):
+        counts.extend([counter.calls] * (stage != "final"))
+
+    counter, counts = Flaky(()), []
+    monkeypatch.setattr(progress.Progress, "draw", count)
+    early, flaky = bound_with(counter, steps // 3), Flaky((), error)
+    calls_before_training = counts[-1] // 2
     monkeypatch.setattr(progress.Progress, "draw", fail_at_the_next_call)
     with caplog.at_level("INFO", "gpytorch_sde"):
         disturbed = bound_with(flaky, steps)

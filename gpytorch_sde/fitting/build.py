@@ -222,8 +222,8 @@ def _fix_linear_mean(model: GPSDE, linear_mean: Any) -> None:
     if matrix.shape not in ((rows, columns), (rows, columns + 1)) or not matrix.isfinite().all():
         raise ValueError(
             f"linear_mean has shape {tuple(matrix.shape)} or is not finite. Give a {rows} x {columns} matrix "
-            "that multiplies the states and then the controls, with one more column for a constant. To learn some of its entries, "
-            "write the law as equations=."
+            "that multiplies the states and then the controls, with one more column for a constant. To learn some of "
+            "its entries, write the law as equations=."
         )
     slope, constant = matrix[:, :columns], matrix[:, columns:].sum(-1)
     shift, scale = (torch.cat([getattr(scaling.states, k), getattr(scaling.controls, k)]) for k in ("shift", "scale"))

@@ -5,6 +5,7 @@ from __future__ import annotations
 import copy
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -173,5 +174,6 @@ def _finish(model: GPSDE, scales: DataScales) -> None:
         model.emission.limits.copy_(torch.stack([lower, upper]))
         model.emission.attach(law, value_map)
     if isinstance(law, Equations) and law.reads_time and not model.clock_time:
-        model.extensions.elapsed_time.settings["absolute"] = True
-        model.extensions.elapsed_time.measure(scales.records)
+        clock: Any = model.extensions.elapsed_time
+        clock.settings["absolute"] = True
+        clock.measure(scales.records)

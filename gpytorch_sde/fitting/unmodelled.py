@@ -49,7 +49,8 @@ def jumps(model: GPSDE, residuals: Residuals, channel: int, rows: Tensor) -> str
     )
     surprising = scores[1:].abs() > _JUMP * max(float(scores.abs().median()) / 0.6745, 1.0)
     sudden = changes.abs() > (_JUMP * changes.abs().median() / 0.6745).maximum(3 * changes.roll(1).abs())
-    lasting = (changes + changes.roll(-1)).abs() > changes.abs() / 2
+    followed = torch.nn.functional.pad(record.diff()[1:] == 0, (0, 1))  # Of a record's last value nobody can tell.
+    lasting = followed & ((changes + changes.roll(-1)).abs() > changes.abs() / 2)
     found = rows[1:][surprising & sudden & lasting]
     if not 0 < len(found) < _RARE * len(rows):
         return None

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import copy
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import torch
@@ -19,7 +19,7 @@ from ..drift.features import SquaredExponentialFeatures
 from ..likelihoods.observations import ObservationModel
 from ..numerics.linalg import inverse_root
 from ..numerics.stacks import from_batch
-from ..parts.posterior import Sensitivity
+from ..parts.posterior import Posterior, Sensitivity
 from .local_diffusion import Anchors, LocalDiffusion, Variation
 
 EFFECT_DIFFUSION = 1e-9  # Record effects are constant, but the variational smoother inverts the diffusion.
@@ -65,11 +65,11 @@ class System:
     initial_root: Tensor
     observations: ObservationModel
     response: Tensor
-    sensitivity: Sensitivity
     effect_error: float = 0.0
+    data_weight: float = 1.0
+    sensitivity: Sensitivity = field(default_factory=lambda: Sensitivity(torch.nn.Module(), Posterior()))
     variation: Variation | None = None
     known_start: Callable[[Tensor], Tensor] | None = None
-    data_weight: float = 1.0
 
     @property
     def size(self) -> int:

@@ -60,7 +60,8 @@ class Sensitivity:
     """Carries a :class:`Posterior` over to any function of a model's parameters, to first order."""
 
     def __init__(self, model: nn.Module, posterior: Posterior) -> None:
-        self.model, self.posterior, self.size = model, posterior, posterior.size
+        self.model: Any = model
+        self.posterior, self.size = posterior, posterior.size
 
     def __call__(self, prefix: str | tuple[str, ...], function: Callable[[], Tensor]) -> Tensor | None:
         """Return a root (``... x k``) of a function's covariance, or None if it is certain.
