@@ -5,7 +5,7 @@
 # system also lingers wherever its noise is weak. Here the alignment $x$ has a drift that pulls it toward disorder, and
 # noise that fades as the school aligns:
 #
-# $$dx = -0.1\,x\,dt + \sqrt{0.35\,(1 - x^2) + 0.01}\,dW.$$
+# $$dx = -0.1\,x\,dt + (0.15 + 0.45\,e^{-4 x^2})\,dW.$$
 
 # %%
 import matplotlib.pyplot as plt
@@ -16,21 +16,22 @@ from gpytorch_sde import TimeSeries, fit_gpsde, fixed_points, plotting
 rng, step, path = np.random.default_rng(0), 0.005, [0.0]
 for kick in rng.normal(0, step**0.5, 60_000):
     x = path[-1]
-    path.append(x - 0.1 * x * step + np.sqrt(max(0.35 * (1 - x**2) + 0.01, 0)) * kick)
+    path.append(x - 0.1 * x * step + (0.15 + 0.45 * np.exp(-4 * x**2)) * kick)
 times = step * np.arange(len(path))[::20]
 series = TimeSeries(times, rng.normal(path[::20], 0.02), value_names=["alignment"])
 
 # %% [markdown]
 # ## Force or noise?
 #
-# With a constant diffusion, only the drift can explain why the values gather near $\pm 1$, so it gets wells that do not
+# With a constant diffusion, only the drift can explain why the values gather on either side, so it gets wells that do
+# not
 # exist. The default fit sees that the size of its errors depends on the state, and tries a diffusion that does too.
 
 # %%
 constant = fit_gpsde(series, diffusion="constant", progress=False)
 model = fit_gpsde(series, progress=False)
 print(model.candidates)
-print(f"equilibria: {len(fixed_points(constant))} under a constant diffusion, and else {fixed_points(model)}")
+print(f"{len(fixed_points(constant))} equilibria under a constant diffusion, and else:", *fixed_points(model))
 
 # %% [markdown]
 # The drift is straight, with one equilibrium at disorder. The order comes from the diffusion. The truth is dashed.
@@ -41,5 +42,5 @@ left.hist(series.values[:, 0], bins=40)
 left.set(xlabel="alignment", ylabel="rows")
 grid = np.linspace(-1, 1, 100)
 plotting.plot_drift(model, bounds=[-1, 1], ax=middle).plot(grid, -0.1 * grid, "k--")
-plotting.plot_diffusion(model, bounds=[-1, 1], ax=right).plot(grid, np.sqrt(0.35 * (1 - grid**2) + 0.01), "k--")
+plotting.plot_diffusion(model, bounds=[-1, 1], ax=right).plot(grid, 0.15 + 0.45 * np.exp(-4 * grid**2), "k--")
 figure.savefig("order_from_noise.png", dpi=110)

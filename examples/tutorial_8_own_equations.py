@@ -32,8 +32,9 @@ print(model.estimates())
 # %% [markdown]
 # ## What is missing
 #
-# The fit kept a GP beside the equations, so they are not enough. The errors above include its freedom. In the hares'
-# drift it bends downward as they multiply, like a term in their square.
+# The fit kept a GP beside the equations, so they are not enough, and the table describes a wrong law: `a` is far from
+# the true 0.9, and the hares' noise is read as diffusion. In their drift the GP bends downward as they multiply, like a
+# term in their square.
 
 # %%
 plotting.plot_correction(model, state="hare", through=[30, 19]).figure.savefig("what_the_equations_miss.png", dpi=110)

@@ -159,6 +159,14 @@ def test_noise_of_a_sensor_that_grows_with_the_level_is_no_diffusion():
     assert not model.form.varying_diffusion
 
 
+def test_order_from_noise_gets_no_wells_where_the_sensor_is_nearly_exact():
+    rng, path = np.random.default_rng(0), [0.0]
+    for kick in rng.normal(0, 0.005**0.5, 60_000):
+        path.append(path[-1] * (1 - 0.1 * 0.005) + (0.15 + 0.45 * np.exp(-4 * path[-1] ** 2)) * kick)
+    model = fit(TimeSeries(0.1 * np.arange(3001), rng.normal(path[::20], 0.02)), gp=False)
+    assert_allclose(model.predict_diffusion([-0.9, 0.0, 0.9])[:, 0, 0], [0.168, 0.6, 0.168], rtol=0.2)
+
+
 def unmodelled(kind, rng):
     times = np.arange(600.0)
     if kind == "jump":

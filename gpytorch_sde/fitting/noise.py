@@ -196,7 +196,7 @@ def _variance_regression(features: Tensor, amplitudes: Tensor, squares: Tensor, 
     :return: The gain in log posterior over a constant and the Occam factor (``L x A``), and ``w`` (``L x A x M``).
     """
     design = torch.nn.functional.pad(amplitudes[:, None, None] * features[:, None], (0, 0, 0, 1), value=1.0)
-    weights = torch.zeros_like(design[..., 0])
+    weights, steps = torch.zeros_like(design[..., 0]), []
     for _ in range(_SCORING_STEPS):
         with torch.enable_grad():
             g = (weights[..., None, :-1] @ design[..., :-1, :])[..., 0, :].requires_grad_()
@@ -210,6 +210,10 @@ def _variance_regression(features: Tensor, amplitudes: Tensor, squares: Tensor, 
         root = torch.linalg.cholesky(jacobian @ jacobian.mT / 2 + eye_like(weights))
         gains = ((squares - ratio.log() - squares / ratio).sum(-1) - weights.square().sum(-1)) / 2
         gradient = jacobian @ (squares / ratio - 1).clamp_max(_LARGEST_ERROR**2)[..., None] / 2 - weights[..., None]
-        best, weights = weights, weights + torch.cholesky_solve(gradient, root)[..., 0]
-    costs = log_diagonal_sum(root)
-    return [gains - gains[:, 0].min(), costs - costs[:, 0].min(), best[..., :-1]]
+        steps.append(torch.cat([gains[..., None], log_diagonal_sum(root)[..., None], weights[..., :-1]], -1))
+        weights = weights + torch.cholesky_solve(gradient, root)[..., 0]
+    # Scoring may overshoot, so each regression keeps its best step.
+    tried = torch.stack(steps)
+    best = tried.take_along_dim(tried[..., :1].nan_to_num(-math.inf).argmax(0, keepdim=True), 0)[0]
+    gains, costs = best[..., 0], best[..., 1]
+    return [gains - gains[:, 0].min(), costs - costs[:, 0].min(), best[..., 2:]]
