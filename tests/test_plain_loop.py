@@ -206,3 +206,9 @@ def test_a_deep_kernel_trains():
             return super().forward(self.net(x))
 
     assert drift_error(train(build(records(), Deep), records(), 60, rate=0.03)) < 0.2
+
+
+def test_inducing_points_that_fill_up_few_rows_are_positive_where_the_rows_are():
+    rows = torch.tensor([[1.0, -1.0], [2.0, 1.0], [90.0, 0.0]])
+    points = select_inducing_points(rows, 16)
+    assert len(points.unique(dim=0)) == 16 and points[:, 0].min() > 0 and points[:, 1].min() < -1

@@ -20,7 +20,7 @@ def select_inducing_points(data: Tensor | TimeSeries | Sequence[TimeSeries], num
     :param data: ``n`` inputs of the drift, of ``D`` states and ``U`` controls (``n x (D + U)``), or records
         whose values are the states.
     :param num_inducing: How many to return. If the data hold fewer distinct points, the rest fill the
-        surrounding box.
+        surrounding box, which is positive where the data are.
     :return: ``num_inducing x (D + U)``.
     """
     if num_inducing < 1:
@@ -32,16 +32,21 @@ def select_inducing_points(data: Tensor | TimeSeries | Sequence[TimeSeries], num
     else:
         points = as_table(data, "data", allow_missing=False).detach()
     centre, scale = points.mean(0), spread(points)
-    inducing = centre + scale * cover((points - centre) / scale, num_inducing)
+    lowest = points.amin(0)
+    floor = ((lowest / 2 - centre) / scale).where(lowest > 0, -torch.inf)
+    inducing = centre + scale * cover((points - centre) / scale, num_inducing, floor.clamp_min(-2.0))
     return inducing.to(data.dtype) if isinstance(data, Tensor) and data.is_floating_point() else inducing
 
 
-def cover(points: Tensor, num_inducing: int) -> Tensor:
-    """Points that lie close to all of the given ones, which are centred and of about unit scale."""
+def cover(points: Tensor, num_inducing: int, low: Tensor | float = -2.0) -> Tensor:
+    """Points that lie close to all of the given ones, which are centred and of about unit scale.
+
+    Too few are filled up from the box between ``low`` and 2.
+    """
     points = points[:: 1 + len(points) // _MAX_CANDIDATES]
     if len((points @ torch.arange(2, 2 + points.size(-1)).to(points).sqrt()).unique()) < num_inducing:
         box = torch.quasirandom.SobolEngine(points.size(-1)).draw(4 * num_inducing).to(points)
-        points = torch.cat([points, 4 * box - 2]).unique(dim=0)
+        points = torch.cat([points, low + (2 - low) * box]).unique(dim=0)
 
     # Farthest-point selection reaches the edges; two steps of k-means then move it off single outliers.
     chosen = [points.square().sum(-1).argmin()]
