@@ -176,11 +176,12 @@ def _proposal(problem: Problem, fit: Fit, residuals: Residuals | None) -> Propos
     for state, (scores, share) in enumerate(zip(residuals.scores.mT, shares.mT, strict=True)):
         squares = scores.nan_to_num().square().clamp_max(_LARGEST_ERROR**2)
         gains, costs, weights = _variance_regression(features, amplitudes, squares, share * ~scores.isnan())
-        sensor = _variance_regression(features, amplitudes, squares, (1 - share) * (share > 0) * ~scores.isnan())
-        sensor_gain += float((sensor[0] - sensor[1]).max().nan_to_num())
         kernel, amplitude = divmod(int((gains - costs).argmax()), len(amplitudes))
         if gains[kernel, amplitude] - costs[kernel, amplitude] < CHOICE_PRICE:  # This state's noise may be constant.
             kernel, amplitude = len(reads), 0
+        else:
+            sensor = _variance_regression(features, amplitudes, squares, (1 - share) * (share > 0) * ~scores.isnan())
+            sensor_gain += float((sensor[0] - sensor[1]).max().nan_to_num())
         variation.lengthscale[state], variation.amplitude[state] = lengths[kernel], amplitudes[amplitude]
         variation.weights[state] = weights[kernel, amplitude]
         gain, occam = gain + float((gains - costs)[kernel, amplitude]), occam + float(costs[kernel, amplitude])
