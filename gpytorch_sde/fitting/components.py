@@ -13,9 +13,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..parts.form import Component, Form
+from ..parts.form import WANDERING, Component, Form
 
-WANDERING = ("level", "drift", "trend", "damped trend")
 OSCILLATING = ("cycle", "season")
 
 

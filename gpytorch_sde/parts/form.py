@@ -10,13 +10,16 @@ from .listing import PARTS
 
 CHOICE_PRICE = 3.0  # nats, or odds of twenty to one: strong evidence, on the scale of Kass and Raftery (1995)
 
+WANDERING = ("level", "drift", "trend", "damped trend")
+
 
 class Component(NamedTuple):
     """States of a given kind, one set for each channel, which add to that channel.
 
-    :ivar kind: ``"level"`` wanders; ``"drift"`` wanders around a straight line; ``"trend"`` has a slope that wanders;
-        ``"damped trend"`` has one that fades; ``"decay"`` returns to zero; ``"cycle"`` is a damped oscillation; and
-        ``"season"`` is an undamped one, with ``harmonics`` multiples of its frequency.
+    :ivar kind: ``"level"`` wanders; ``"trend"`` has a slope that wanders; ``"damped trend"`` has one that fades;
+        ``"decay"`` returns to zero; ``"cycle"`` is a damped oscillation; and ``"season"`` is an undamped one, with
+        ``harmonics`` multiples of its frequency. ``"drift"``, a level whose slope is certain to stay as it is, is found
+        only in saved models.
     """
 
     kind: str
@@ -95,8 +98,13 @@ class Form:
         The best of many forms owes some of its lead to chance, and a part that chance put in does harm far ahead. So
         each choice must bring strong evidence: each state, part and control, and a GP's amplitude and lengthscale.
         The harmonics of a season are one choice.
+
+        That a series returns to a fixed level is a claim too. So the form to beat is one that only wanders, as in a
+        test for a unit root, and wandering counts as a choice only beside free states.
         """
-        states = self.free + sum(min(component.size, 2) for component in self.components)
+        states = self.free + sum(
+            self.free > 0 if component.kind in WANDERING else min(component.size, 2) for component in self.components
+        )
         parts = sum(kind.complexity(self.choices) for kind in PARTS)
         return -CHOICE_PRICE * (
             states + parts + 2 * (self.gp + self.varying_diffusion) + self.correlated - len(self.idle_controls)

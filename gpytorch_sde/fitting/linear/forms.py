@@ -12,15 +12,16 @@ import torch
 from ...data.tables import observed_rows
 from ...numerics.failures import may_fail
 from ...parts.base import Choices, Part
-from ...parts.form import Component, Form
+from ...parts.form import WANDERING, Component, Form
 from ...parts.listing import PARTS
-from ..components import WANDERING
 from ..problem import Fit
 from .fitter import AffineFitter
 from .residuals import likely_lags, strongest_oscillation
 
 Proposal = tuple[Form, Callable[[], Fit]]
 
+# A constant slope is a trend whose slope has no noise. As a trend, it keeps the doubt whether the slope will hold.
+_PROPOSED = ("level", "trend", "damped trend")
 _MOST_STATES = 14
 _MOST_FREE_STATES = 6
 _MOST_CONTROLS = 8  # that are tried without, in one round
@@ -164,9 +165,7 @@ class FormSearch:
             return [self.plain]
         sizes = {1, 2, self.channels} if self.channels <= _MOST_FREE_STATES else {2, 4}
         forms = [replace(self.plain, free=size) for size in sorted(sizes)]
-        return forms + [
-            replace(self.plain, free=0, components=(Component(kind),)) for kind in ("level", "drift", "trend")
-        ]
+        return forms + [replace(self.plain, free=0, components=(Component(kind),)) for kind in _PROPOSED[:2]]
 
     def _neighbours(self, parent: Fit) -> Iterator[Proposal]:
         form = parent.form
@@ -205,7 +204,7 @@ class FormSearch:
         kinds = [component.kind for component in form.components]
         others = tuple(component for component in form.components if component.kind not in WANDERING)
         # Among several records, effects and the elapsed time do what trends would do beside free states.
-        for kind in WANDERING[:1] if fitter.problem.several and form.free else WANDERING:
+        for kind in _PROPOSED[:1] if fitter.problem.several and form.free else _PROPOSED:
             child = replace(form, components=(Component(kind), *others))
             yield child, partial(fitter.like, parent, child)
             if form.free and others:
