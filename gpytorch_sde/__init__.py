@@ -4,7 +4,7 @@ from .analysis import as_torchsde, backtest, fixed_points, sample_drift, score
 from .data import TimeSeries, collate
 from .drift import GPDrift, select_inducing_points
 from .equations import Equations, Parameter
-from .fitting import calibrate, fit_gpsde, initialize
+from .fitting import calibrate, find_formula, fit_gpsde, initialize
 from .marginals import SmoothingMarginal, TimeAwareMarginal
 from .mlls import SDEMatchingELBO
 from .models import GPSDE
@@ -24,6 +24,7 @@ __all__ = [
     "backtest",
     "calibrate",
     "collate",
+    "find_formula",
     "fit_gpsde",
     "fixed_points",
     "initialize",

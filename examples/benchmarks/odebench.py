@@ -6,6 +6,7 @@ from both true starts, and scores if the variance-weighted R^2 is over 0.9. Cove
 intervals along each true path. PySINDy (``pip install pysindy``) gets the best of 18 settings on the training rows.
 """
 
+import itertools
 import json
 import time
 import warnings
@@ -20,7 +21,7 @@ from downloads import fetch
 from scipy.integrate import odeint
 
 import gpytorch_sde
-from gpytorch_sde import TimeSeries, fit_gpsde
+from gpytorch_sde import TimeSeries, find_formula, fit_gpsde
 
 Drift = Callable[[np.ndarray], np.ndarray]
 PATHS = ("seen", "other")
@@ -36,6 +37,10 @@ class Case(NamedTuple):
     series: TimeSeries
 
 
+def vectorised(law: Callable[..., list]) -> Drift:
+    return lambda x: np.stack(np.broadcast_arrays(*law(*x.T), x[:, 0])[:-1], -1)
+
+
 def cases(data_dir: Path) -> list[Case]:
     found = []
     for entry in json.loads(fetch("odebench/strogatz_extended.json", data_dir).read_text(encoding="utf-8")):
@@ -45,17 +50,17 @@ def cases(data_dir: Path) -> list[Case]:
             solutions = [np.array(solution["y"]).T for solution in entry["solutions"][0]]
             rows = np.sort(rng.choice(len(times), len(times) // 2, replace=False))
             values = solutions[0][rows] * (1 + 0.05 * rng.normal(size=solutions[0][rows].shape))
-
-            def drift(x: np.ndarray, law: Callable[..., list] = law) -> np.ndarray:
-                return np.stack(np.broadcast_arrays(*law(*x.T), x[:, 0])[:-1], -1)
-
-            found.append(Case(entry["id"], drift, times, solutions, TimeSeries(times[rows], values)))
+            found.append(Case(entry["id"], vectorised(law), times, solutions, TimeSeries(times[rows], values)))
     return found
+
+
+def solution(drift: Drift, times: np.ndarray, start: np.ndarray) -> np.ndarray:
+    return odeint(lambda x, _: drift(np.clip(x, -1e6, 1e6)[None])[0], start, times, rtol=1e-5, atol=1e-7, mxstep=200)
 
 
 def r_squared(drift: Drift, times: np.ndarray, truth: np.ndarray) -> float:
     """Of the path that a drift takes from the true start."""
-    path = odeint(lambda x, _: drift(np.clip(x, -1e6, 1e6)[None])[0], truth[0], times, rtol=1e-5, atol=1e-7, mxstep=200)
+    path = solution(drift, times, truth[0])
     return float(np.nan_to_num(1 - np.square(path - truth).sum() / np.square(truth - truth.mean(0)).sum(), nan=-np.inf))
 
 
@@ -68,28 +73,55 @@ def mean_drift(model: gpytorch_sde.GPSDE) -> Drift:
     return lambda x: function(x).numpy()
 
 
-def ours(case: Case, integrate: bool) -> dict[str, Any]:
+def ours(case: Case) -> dict[str, Any]:
     start = time.process_time()
     model = fit_gpsde(case.series, progress=False)
     row: dict[str, Any] = {"form": str(model.form), "fit seconds": time.process_time() - start}
     for name, truth in zip(PATHS, case.solutions, strict=True):
         drift = model.predict_drift(truth)
         row[f"coverage {name}"] = coverage(case.drift(truth), drift.mean.numpy(), drift.variance.numpy())
-    if integrate:
-        row |= {f"GP {name}": score for name, score in scores(case, mean_drift(model)).items()}
+    start = time.process_time()
+    formula = find_formula(model, case.series, progress=False)
+    row |= {"formula": str(formula).split("\n\n")[0], "formula seconds": time.process_time() - start}
+    for method, fitted in (("GP", model), ("formula", formula.model)):
+        row |= {f"{method} {name}": score for name, score in scores(case, mean_drift(fitted)).items()}
     return row
+
+
+def sindy(case: Case) -> dict[str, Any]:
+    """The scores of the setting whose path from the true start comes closest to the training rows."""
+    import pysindy
+
+    times, values, start = case.series.times.numpy(), case.series.values.numpy(), time.process_time()
+    fits: list[tuple[float, Drift]] = []
+    for degree, sines, threshold in itertools.product((1, 2, 3), (False, True), (0.01, 0.05, 0.2)):
+        library = pysindy.PolynomialLibrary(degree)
+        model = pysindy.SINDy(
+            optimizer=pysindy.STLSQ(threshold=threshold),
+            feature_library=library + pysindy.FourierLibrary() if sines else library,
+            differentiation_method=pysindy.SmoothedFiniteDifference(smoother_kws={"window_length": 15}),
+        ).fit(values, t=times)
+        names = model.get_feature_names()
+        symbols = sympy.symbols(f"x:{values.shape[1]}")
+        terms = [sympy.sympify(name.replace(" ", "*").replace("^", "**")) for name in names]
+        drift = vectorised(sympy.lambdify(symbols, list(model.coefficients() @ np.array(terms))))
+        path = solution(drift, case.times, case.solutions[0][0])[np.searchsorted(case.times, times)]
+        fits.append((np.nan_to_num(np.square(path - values).sum(), nan=np.inf), drift))
+    best = min(fits, key=lambda fit: fit[0])[1]
+    row = {f"PySINDy {name}": score for name, score in scores(case, best).items()}
+    return row | {"PySINDy seconds": time.process_time() - start}
 
 
 def main() -> None:
     parser = make_parser(__doc__)
     parser.add_argument("--systems", nargs="+", type=int, help="their numbers, if not all")
-    parser.add_argument("--coverage-only", action="store_true", help="integrate nothing")
+    parser.add_argument("--no-pysindy", action="store_true", help="leave out the peer")
     args = parse_args(parser)
     warnings.simplefilter("ignore")
     rows = []
     for case in cases(args.data_dir):
         if args.systems is None or case.number in args.systems:
-            rows.append({"system": case.number, **ours(case, not args.coverage_only)})
+            rows.append({"system": case.number, **ours(case), **({} if args.no_pysindy else sindy(case))})
             append_result(args.out / "odebench.jsonl", rows[-1])
     columns = {key: np.array([row[key] for row in rows]) for key, value in rows[0].items() if isinstance(value, float)}
     shares = {key: own if key.startswith("coverage") or "seconds" in key else own > 0.9 for key, own in columns.items()}

@@ -54,6 +54,12 @@ def suggestion(name: str, known: Iterable[str]) -> str:
     return f" Did you mean {close[0]!r}?" if close else ""
 
 
+def as_name(label: str) -> str:
+    """Return what the text calls a column: its label, with an underscore for each run of other signs than a name's."""
+    name = label if label.isidentifier() else re.sub(r"\W+", "_", label).strip("_")
+    return name if name.isidentifier() else f"_{name}"
+
+
 def parse(text: str, what: str) -> Node:
     """Return the tree of an expression.
 

@@ -56,9 +56,9 @@ def default_drift(state_dim: int, input_dim: int, num_inducing: int, like: Tenso
     )
 
 
-def default_likelihood(obs_dim: int) -> MultitaskGaussianLikelihood:
+def default_likelihood(obs_dim: int, kind: type = MultitaskGaussianLikelihood) -> MultitaskGaussianLikelihood:
     floor = GreaterThan(NOISE_FLOOR, transform=torch.exp, inv_transform=torch.log)
-    likelihood = MultitaskGaussianLikelihood(obs_dim, has_global_noise=False, noise_constraint=floor).double()
+    likelihood = kind(obs_dim, has_global_noise=False, noise_constraint=floor).double()
     likelihood.task_noises = torch.full((obs_dim,), 0.1, dtype=torch.float64)
     return likelihood
 

@@ -25,7 +25,7 @@ from .noise import requested_noise
 from .optimise import FAIR, TIGHT
 from .problem import Fit, Problem, snapshot
 from .variational.gp import rebuilt
-from .variational.runs import inferred_paths, run_bound
+from .variational.runs import carried_paths, inferred_paths, run_bound
 from .variational.screening import place_gp, screen_kernels
 
 _FIRST_NOISE, _FIRST_DIFFUSION = 0.1, 0.3  # standard deviations, of standardised values and per typical gap
@@ -44,7 +44,7 @@ def fit_law(builder: Builder, model: GPSDE, problem: Problem, generator: torch.G
     found = [problem.keep(requested_noise(problem, fit, given.diffusion_kind))]
     if given.gp is not False:
         with may_fail("a GP for what the equations miss"):
-            found += _with_gp(problem, found[0], bool(given.gp))
+            found += with_gp(problem, found[0], bool(given.gp))
     return sorted(found, key=lambda fit: (given.admits(fit.form), fit.score), reverse=True)
 
 
@@ -112,10 +112,20 @@ def _from_here(builder: Builder, model: GPSDE, problem: Problem) -> Fit:
         problem, start, inferred_paths(problem, model), "first steps", _FIRST_STEPS, FAIR, mean_only=True, held=held
     )
     assert fit.paths is not None
-    paths = _recentred(problem, model, fit.paths)
-    fit = run_bound(problem, fit, paths, "equations", 2 * problem.iterations, TIGHT, mean_only=True)
+    return _to_the_optimum(problem, fit, _recentred(problem, model, fit.paths), -math.inf)
+
+
+def fit_from(problem: Problem, start: Fit, source: Fit, goal: float) -> Fit:
+    """Fit a law that starts close to the source, from the source's paths, unless its bound will not reach the goal."""
+    assert source.paths is not None
+    _switch_off(start.model, None)
+    return _to_the_optimum(problem, start, carried_paths(problem, source.model, source.paths, start.model), goal)
+
+
+def _to_the_optimum(problem: Problem, start: Fit, paths: list[GaussMarkov], goal: float) -> Fit:
+    fit = run_bound(problem, start, paths, "equations", 2 * problem.iterations, TIGHT, goal, mean_only=True)
     assert fit.paths is not None
-    _switch_off(model, problem.drift_inputs(model, fit.paths))
+    _switch_off(start.model, problem.drift_inputs(start.model, fit.paths))
     return fit.edited()
 
 
@@ -146,7 +156,7 @@ def _switch_off(model: GPSDE, points: torch.Tensor | None) -> None:
         place_gp(model, points, None, variance)
 
 
-def _with_gp(problem: Problem, law: Fit, insists: bool) -> list[Fit]:
+def with_gp(problem: Problem, law: Fit, insists: bool) -> list[Fit]:
     """Return the law's fit with a GP, if that may score higher or the user insists.
 
     The GP's prior has no mean and charges for all that it explains, and the parameters are free. So it takes only what

@@ -15,7 +15,7 @@ from ..drift.gp_drift import GPDrift, squared_exponential
 from ..equations.adapters import LawDiffusion, ModuleMean, Outputs, known_start
 from ..equations.equations import Equations
 from ..equations.parameter import Parameter
-from ..equations.parser import suggestion
+from ..equations.parser import as_name, suggestion
 from ..models.gpsde import GPSDE
 from ..models.units import DataScales
 from ..parts.extensions import count_inputs
@@ -25,9 +25,18 @@ from .options import FitArguments
 _NOT_BESIDE_EQUATIONS = ("drift", "linear_mean", "emission", "marginal", "stable", "horizon")
 
 
+def names_in_text(records: Sequence[TimeSeries], kind: str) -> tuple[str, ...] | None:
+    """Return the names by which equations refer to the records' values, controls or impulses, if those have labels."""
+    if (labels := names_of(records, kind)) is None:
+        return None
+    if len(set(names := tuple(map(as_name, labels)))) < len(labels):
+        raise ValueError(f"Equations cannot tell the columns {list(labels)} apart, as {list(names)}. Rename one.")
+    return names
+
+
 def _channels(law: Equations, records: Sequence[TimeSeries]) -> list[int | str]:
     """Return each channel's output, or the index of its state. Channels without names take them in order."""
-    outputs, names, count = list(law.texts["outputs"]), names_of(records, "value"), records[0].obs_dim
+    outputs, names, count = list(law.texts["outputs"]), names_in_text(records, "value"), records[0].obs_dim
     if names is None:
         names = tuple(outputs or law.state_names)[:count]
         if len(names) < count:
@@ -61,7 +70,7 @@ def _check_reads(law: Equations) -> None:
 
 def _bound_law(given: FitArguments, records: Sequence[TimeSeries]) -> Equations:
     """Return a copy of the user's equations that reads the records' controls."""
-    law, names = copy.deepcopy(given.equations), names_of(records, "control")
+    law, names = copy.deepcopy(given.equations), names_in_text(records, "control")
     count = records[0].control_dim
     if names is None and count and len(law.control_names) != count:
         raise ValueError(
@@ -118,7 +127,7 @@ def law_model(given: FitArguments, records: Sequence[TimeSeries]) -> tuple[Build
             )
         parts |= {"record_effects": len(text.varying_names)} | ({"elapsed_time": True} if text.reads_time else {})
         text.time_unit.fill_(given.rate_unit(records))
-        if (kinds := names_of(records, "impulse")) and set(kinds) <= set(text.state_names):
+        if (kinds := names_in_text(records, "impulse")) and set(kinds) <= set(text.state_names):
             parts.setdefault("impulse_gain", [[float(kind == name) for kind in kinds] for name in text.state_names])
     else:
         dim = given.states(records) or records[0].obs_dim

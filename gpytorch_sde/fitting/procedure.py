@@ -30,7 +30,7 @@ from .variational.bound import Bound
 from .variational.gp import without_gp
 from .variational.runs import affine_paths, inferred_paths, run_bound
 
-_STEPS = 60
+STEPS = 60
 
 
 class FitProcedure:
@@ -41,7 +41,7 @@ class FitProcedure:
 
     def __init__(self, records: Sequence[TimeSeries], progress: Progress, iterations: int | None) -> None:
         self.records = records
-        self.problems = [Problem(part, progress, iterations or _STEPS) for part in subsets(records)]
+        self.problems = [Problem(part, progress, iterations or STEPS) for part in subsets(records)]
         self.complaints: list[Complaint] = []
 
     def fit(self, given: FitArguments, generator: torch.Generator) -> GPSDE:

@@ -18,15 +18,15 @@ _CHECKPOINT_SECONDS = 30.0
 class Progress:
     """Counts a fit's steps on standard error, and saves the model now and then. Only the first rank does either."""
 
-    def __init__(self, show: bool, checkpoint: Path | None) -> None:
+    def __init__(self, show: bool, checkpoint: Path | None, title: str = "fit_gpsde") -> None:
         leader = rank_and_size()[0] == 0
         self.checkpoint, self.began, self._saved = checkpoint if leader else None, time.perf_counter(), -float("inf")
-        self._show = show and leader
+        self._show, self._title = show and leader, title
 
     @cached_property
     def _bar(self) -> tqdm:
         layout = "{desc}: {n} steps in {elapsed}{postfix}"
-        return progress_bar("fit_gpsde", None, self._show, 0.0, leave=True, bar_format=layout)
+        return progress_bar(self._title, None, self._show, 0.0, leave=True, bar_format=layout)
 
     @property
     def seconds(self) -> float:

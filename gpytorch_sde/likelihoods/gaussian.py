@@ -14,6 +14,10 @@ from ..numerics.linalg import eye_like
 GAUSSIAN_LIKELIHOODS = (gl.GaussianLikelihood, gl.MultitaskGaussianLikelihood, gl.FixedNoiseGaussianLikelihood)
 
 
+class WeightedNoise(gl.MultitaskGaussianLikelihood):
+    """Noise whose learned variances are multiplied by the records' standardised ``noise``, not replaced by it."""
+
+
 def is_gaussian(likelihood: gl.Likelihood) -> bool:
     """Whether this is one of GPyTorch's Gaussian likelihoods, with its distribution unchanged."""
     return any(isinstance(likelihood, k) and type(likelihood).forward is k.forward for k in GAUSSIAN_LIKELIHOODS)

@@ -15,7 +15,7 @@ from ..data.scaling import Scaling
 from ..numerics import stacks
 from ..numerics.quadrature import SigmaPoints, gauss_hermite
 from .conditional import Conditional, computes_in_double
-from .gaussian import MaskedNoise, added_noise, is_gaussian, noise_of
+from .gaussian import MaskedNoise, WeightedNoise, added_noise, is_gaussian, noise_of
 
 _HERMITE_POINTS = 20  # as in GPyTorch
 _REACHES = (1e30, 1e6, 600.0, 70.0, 30.0, 12.0, 4.0)  # short of where exp and sigmoid round off in either type
@@ -90,6 +90,8 @@ class ObservationModel:
         if known is None:
             noise, scale = noise_of(self.likelihood, self.obs_dim).double(), scale / self.noise_factor**0.5
             return (noise / (scale.square() if noise.dim() == 1 else scale.outer(scale))).expand(rows, *noise.shape)
+        if isinstance(self.likelihood, WeightedNoise):
+            return known * self.noise(None, rows)
         if not isinstance(self.likelihood, FixedNoiseGaussianLikelihood):
             return known.double()
         extra = added_noise(self.likelihood, self.obs_dim) / scale.square()

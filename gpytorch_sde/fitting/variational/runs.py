@@ -8,9 +8,11 @@ from dataclasses import replace
 from typing import Any
 
 import torch
+from torch import Tensor
 
-from ...marginals.gauss_markov import GaussMarkov
-from ...marginals.inference import ORDER, constant, refine, require_room, settle
+from ...data.batch import Batch
+from ...marginals.gauss_markov import Estimate, GaussMarkov
+from ...marginals.inference import ORDER, constant, pieces_needed, refine, require_room, settle
 from ...marginals.knots import Knots
 from ...marginals.search import first_path
 from ...marginals.system import System
@@ -19,6 +21,9 @@ from ...numerics.linalg import eye_like
 from ..optimise import TIGHT, maximize
 from ..problem import Fit, Problem, written_out
 from .bound import Bound, Point
+
+_NUDGE = 1e-5  # of a standardised state, for a finite difference
+_MOST_PIECES = 8  # of an interval, on average, before a carried path has been trained
 
 
 @torch.no_grad()
@@ -47,6 +52,34 @@ def inferred_paths(problem: Problem, model: GPSDE) -> list[GaussMarkov]:
     return problem.shard.together(
         lambda: [first_path(system, Knots.of(batch, ORDER)) for batch in problem.batches(model)]
     )
+
+
+@torch.no_grad()
+def carried_paths(problem: Problem, source: GPSDE, paths: list[GaussMarkov], model: GPSDE) -> list[GaussMarkov]:
+    """Paths for a model, from those of another whose states have the same meaning, perhaps in other units."""
+    system, reader = model.system(), source.system().reader
+
+    def converted(states: Tensor) -> Tensor:
+        return system.reader.states_to_standard(reader.states_to_user(states.movedim(0, -1))).movedim(-1, 0)
+
+    def stretched(mean: Tensor, covariance: Tensor) -> Tensor:
+        slope = (converted(mean + _NUDGE) - converted(mean)) / _NUDGE
+        return covariance * slope * slope[:, None]
+
+    def carried(path: GaussMarkov, batch: Batch) -> GaussMarkov:
+        knots, pieces = Knots.of(batch, ORDER), pieces_needed(path, ORDER)[1]
+        old = path.resample(knots.split(pieces) if len(pieces) == len(knots.width) else knots)
+        values = converted(old.values)
+        estimate = Estimate(
+            old.knots,
+            values,
+            values[:, 0] - converted(old.values[:, 0] - old.jump),
+            stretched(old.knot_mean, old.knot_covariance),
+            stretched(old.node_mean, old.node_covariance),
+        )
+        return refine(system, settle(system, estimate, 2), most=_MOST_PIECES, budget=_MOST_PIECES)
+
+    return problem.shard.together(lambda: list(map(carried, paths, problem.batches(model))))
 
 
 def schwarz_penalty(model: GPSDE, count: int) -> float:
