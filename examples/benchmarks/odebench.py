@@ -94,19 +94,18 @@ def sindy(case: Case) -> dict[str, Any]:
 
     times, values, start = case.series.times.numpy(), case.series.values.numpy(), time.process_time()
     fits: list[tuple[float, Drift]] = []
-    for degree, sines, threshold in itertools.product((1, 2, 3), (False, True), (0.01, 0.05, 0.2)):
-        library = pysindy.PolynomialLibrary(degree)
-        model = pysindy.SINDy(
-            optimizer=pysindy.STLSQ(threshold=threshold),
-            feature_library=library + pysindy.FourierLibrary() if sines else library,
-            differentiation_method=pysindy.SmoothedFiniteDifference(smoother_kws={"window_length": 15}),
-        ).fit(values, t=times)
-        names = model.get_feature_names()
-        symbols = sympy.symbols(f"x:{values.shape[1]}")
-        terms = [sympy.sympify(name.replace(" ", "*").replace("^", "**")) for name in names]
-        drift = vectorised(sympy.lambdify(symbols, list(model.coefficients() @ np.array(terms))))
-        path = solution(drift, case.times, case.solutions[0][0])[np.searchsorted(case.times, times)]
-        fits.append((np.nan_to_num(np.square(path - values).sum(), nan=np.inf), drift))
+    for reach in (0.15, 0.4, 1.0):  # of a local cubic, which unlike the default smoother reads the irregular times
+        smoother = pysindy.SINDyDerivative(kind="savitzky_golay", left=reach, right=reach, order=3)
+        rates = smoother(values, times)
+        for degree, threshold in itertools.product((2, 3), (0.001, 0.02, 0.2)):
+            model = pysindy.SINDy(pysindy.STLSQ(threshold=threshold), pysindy.PolynomialLibrary(degree))
+            model.fit(values, t=times, x_dot=rates)
+            names = model.get_feature_names()
+            symbols = sympy.symbols(f"x:{values.shape[1]}")
+            terms = [sympy.sympify(name.replace(" ", "*").replace("^", "**")) for name in names]
+            drift = vectorised(sympy.lambdify(symbols, list(model.coefficients() @ np.array(terms))))
+            path = solution(drift, case.times, case.solutions[0][0])[np.searchsorted(case.times, times)]
+            fits.append((np.nan_to_num(np.square(path - values).sum(), nan=np.inf), drift))
     best = min(fits, key=lambda fit: fit[0])[1]
     row = {f"PySINDy {name}": score for name, score in scores(case, best).items()}
     return row | {"PySINDy seconds": time.process_time() - start}

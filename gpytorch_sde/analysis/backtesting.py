@@ -58,6 +58,11 @@ def _impulses(series: TimeSeries, origin: int) -> dict[str, Any]:
     )
 
 
+def later_inputs(series: TimeSeries, origin: int) -> dict[str, Any]:
+    """The arguments with which ``forecast`` continues the rows before ``origin`` under the record's own inputs."""
+    return _controls(series) | _impulses(series, origin)
+
+
 def backtest(
     model: GPSDE | Callable[[TimeSeries], GPSDE],
     series: TimeSeries,
@@ -103,7 +108,7 @@ def backtest(
             "observation to start from. Lower horizon, num_origins or stride."
         )
 
-    predictions, values, controls = [], [], _controls(series)
+    predictions, values = [], []
     for origin in origins:
         past, ahead = series[:origin], slice(origin, origin + horizon)
         fitted = model if isinstance(model, GPSDE) else model(past)
@@ -112,9 +117,7 @@ def backtest(
         times, own_seed = series.axis.decode(series.times[ahead]), None if seed is None else seed + origin
         with torch.no_grad():
             predictions.append(
-                fitted.forecast(
-                    past, times, **controls, **_impulses(series, origin), num_samples=num_samples, seed=own_seed
-                )
+                fitted.forecast(past, times, **later_inputs(series, origin), num_samples=num_samples, seed=own_seed)
             )
         values.append(series.values[ahead].detach().clone())
         if series.censored is not None:

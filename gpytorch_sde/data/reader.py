@@ -38,9 +38,10 @@ def label(series: TimeSeries, index: int = 0) -> str:
 def describe_value(series: TimeSeries, index: int, row: int, channel: int) -> str:
     """The opening of a message about one value."""
     name = channel if series.value_names is None else repr(series.value_names[channel])
+    place = "" if series.continues else f" (row {row})"  # A window's rows are not those of its record.
     return (
         f"{label(series, index)} has the value {series.values[row, channel].item():.6g} at "
-        f"{series.axis.show(series.times[row])} (row {row}) in channel {name}"
+        f"{series.axis.show(series.times[row])}{place} in channel {name}"
     )
 
 

@@ -20,13 +20,23 @@ from .trees import evaluate
 MOST_TERMS = 250
 _USUAL_TERMS = 60  # The default degree is the highest, up to three, that has no more monomials.
 _SINES = 4  # their level of plainness, which for a monomial is its degree
+_FAR = 20.0  # standard deviations from zero, beyond which a variable's powers can hardly be told apart
+
+
+def _base(name: str, values: Tensor) -> str:
+    """Return what monomials raise to a power: a variable, less a round number if it stays far from zero."""
+    mean, spread = float(values.mean()), float(values.std(correction=0))
+    if not abs(mean) > _FAR * spread > 0:
+        return name
+    return f"({name} {'-' if mean > 0 else '+'} {round(abs(mean), -math.ceil(math.log10(spread))):.15g})"
 
 
 class Library:
     """``K`` terms in the states and the controls, in order of plainness.
 
     :param terms: As for ``find_formula``.
-    :param controls: Each control's name, and its number of distinct values. A switch has no use for a square.
+    :param states: Each state's name, and the values that it takes in the records.
+    :param controls: The same for the controls. A switch has no use for a square.
     :ivar texts: Each term's text.
     :ivar ranks: For each term, the number of those that are at least as plain.
     :ivar presumes_angle: For each term, whether it is a sine or a cosine that the user did not ask for.
@@ -34,8 +44,9 @@ class Library:
         ``x/(K + x)``.
     """
 
-    def __init__(self, terms: Any, states: Sequence[str], controls: Mapping[str, int]) -> None:
-        self.states, self.controls = tuple(states), dict(controls)
+    def __init__(self, terms: Any, states: Mapping[str, Tensor], controls: Mapping[str, Tensor]) -> None:
+        self.states, self.controls = tuple(states), {name: len(own.unique()) for name, own in controls.items()}
+        self._bases = {name: _base(name, own) for name, own in {**states, **controls}.items()}
         self._variables = (*states, *controls)
         if by_default := terms is None:
             size = len(self._variables)
@@ -66,7 +77,7 @@ class Library:
             for degree in range(min(int(entry), MOST_TERMS) + 1):
                 for powers in map(Counter, itertools.combinations_with_replacement(self._variables, degree)):
                     if all(power < self.controls.get(name, math.inf) for name, power in powers.items()):
-                        factors = [name if power == 1 else f"{name}**{power}" for name, power in powers.items()]
+                        factors = [self._bases[name] + f"**{power}" * (power > 1) for name, power in powers.items()]
                         yield "*".join(factors) or "1", max(degree, 1)
         elif not isinstance(entry, str):
             raise TypeError(f"terms holds {entry!r}, which is no degree, 'trig' or text. Give one such as 2 or 'x*y'.")
@@ -102,6 +113,8 @@ class Library:
         text = self.texts[index].strip()
         if text == "1":
             return ""
+        if text in self._bases.values():
+            return f"*{text}"
         return f"*({text})" if self._trees[index].kind in ("sum", "negative", "<", "<=", ">", ">=") else f"*{text}"
 
     def coefficient_names(self, subset: Tensor) -> dict[tuple[int, int], str]:

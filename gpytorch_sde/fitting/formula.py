@@ -23,7 +23,8 @@ from ..numerics.modules import leave_inference_mode
 from .data_checks import without_repeated_rows
 from .diagnosis import inseparable_parameters
 from .fit import FitError
-from .formula_search import FormulaSearch, Found, first_fit
+from .formula_search import FormulaSearch, Found
+from .formula_start import first_fit
 from .law_fit import candidates
 from .law_model import names_in_text
 from .options import FitArguments
@@ -110,8 +111,8 @@ def find_formula(
 ) -> Formula:
     """Find a few terms for each state that explain the records as well as the model does.
 
-    The formula's fit has the model's likelihood, kind of diffusion, transform, doses, delay and unit of time. The
-    model itself is left as it is.
+    The formula's fit has the model's likelihood, transform, doses, delay and unit of time, and its kind of diffusion.
+    Under a logarithm, the diffusion is proportional to each state. The model itself is left as it is.
 
     :param model: A fitted model whose states are its channels.
     :param records: The records that it was fitted to.
@@ -180,11 +181,10 @@ def _check_model(model: GPSDE) -> None:
 def _library(model: GPSDE, records: Sequence[TimeSeries], terms: Any) -> Library:
     states = names_in_text(records, "value") or [f"x{index}" for index in range(model.state_dim)]
     controls = names_in_text(records, "control") or [f"c{index}" for index in range(model.control_dim)]
-    levels = {
-        name: len(torch.cat([record.controls[:, index] for record in records]).unique())  # type: ignore[index]
-        for index, name in enumerate(controls)
-    }
-    return Library(terms, states, levels)
+    values = torch.cat([record.values for record in records]).mT
+    inputs = torch.cat([record.controls for record in records]).mT if controls else ()  # type: ignore[misc]
+    seen = {name: own[~own.isnan()] for name, own in zip(states, values, strict=True)}
+    return Library(terms, seen, dict(zip(controls, inputs, strict=True)))
 
 
 def _arguments(model: GPSDE, records: Sequence[TimeSeries]) -> FitArguments:

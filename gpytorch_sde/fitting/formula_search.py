@@ -9,14 +9,12 @@ from __future__ import annotations
 
 import copy
 import math
-from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from ..data.series import TimeSeries
 from ..equations.adapters import borrowed
 from ..equations.library import Library
 from ..likelihoods.gaussian import WeightedNoise
@@ -26,23 +24,16 @@ from ..numerics.subsets import Subsets
 from ..parts.form import CHOICE_PRICE
 from ..parts.variation import DiffusionGP
 from .adoption import copy_shared_values
-from .build import Builder
 from .law_fit import fit_from, with_gp
 from .law_model import law_model
-from .optimise import LOOSE
 from .options import FitArguments
 from .parameters import mean_parameters
 from .problem import Fit, Problem, snapshot
-from .procedure import STEPS
-from .progress import Progress
-from .proportional import weighted
-from .ranks import cut
 from .variational.bound import MOST_COLUMNS
-from .variational.runs import inferred_paths, run_bound
 from .variational.terms import noise_costs, term_quadratic
 
 MOST_TERMS_OF_A_STATE = 6
-_FIRST_STEPS, _MOST_FITS, _MOST_FAILURES = 6, 8, 2
+_MOST_FITS, _MOST_FAILURES = 8, 2
 _MOST_EXPLAINED = 0.95  # the share of a state's process noise that a proposal may hope to explain
 _CONSTANTS = [10 ** (power / 2) for power in range(-8, 9)]  # the starts of a constant inside a term
 
@@ -52,25 +43,6 @@ class Found(NamedTuple):
 
     subset: Tensor
     fit: Fit
-
-
-def first_fit(model: GPSDE, records: Sequence[TimeSeries], progress: Progress) -> tuple[Problem, Fit]:
-    """Return the user's model with its paths, under weights for the values if that raises its bound. It is changed."""
-
-    def trained(model: GPSDE, records: Sequence[TimeSeries]) -> tuple[Problem, Fit]:
-        problem, gp = Problem(cut(records), progress, STEPS), model.system().learns_gp
-        solved = {id(own) for own in (*model.drift.variational_parameters(), *mean_parameters(model))}
-        held = [own for own in model.drift.parameters() if id(own) not in solved]
-        start, paths = Fit.of(model, (), 0.0), inferred_paths(problem, model)
-        return problem, run_bound(problem, start, paths, "start", _FIRST_STEPS, LOOSE, mean_only=not gp, held=held)
-
-    default = model.form is not None and not model.scaling.user_likelihood and model.extensions.value_map is None
-    plain = trained(model, records)
-    if default and model.likelihood.raw_task_noises.requires_grad and (found := weighted(model, records)) is not None:
-        with may_fail("weights for a noise that grows with the level"):
-            other = trained(Builder.sharing(copy.deepcopy(model), likelihood=found[1]), found[0])
-            return other if other[1].bound > plain[1].bound + CHOICE_PRICE else plain
-    return plain
 
 
 class FormulaSearch:
@@ -126,10 +98,12 @@ class FormulaSearch:
             else:
                 failures += 1
         self._add_gp(leader, insists=False)
-        if self.first.model.system().learns_gp and self._first_score() > self.best.fit.score:
-            # The terms only imitate the user's GP. Beside it, fewer of them are needed.
-            subsets = self.around(self.first, keep_gp=True)
-            self._add_gp(self._fit(self._likeliest(subsets), subsets, self.first, -math.inf), insists=True)
+        gp_leads = self.first.model.system().learns_gp and self._first_score() > self.best.fit.score
+        if gp_leads or self.best.fit.form.gp:  # The terms may only imitate a GP. Beside one, fewer are needed.
+            source = self.first if gp_leads else self.best.fit
+            subsets = self.around(source, keep_gp=True)
+            if not torch.equal(subset := self._likeliest(subsets), leader.subset) or gp_leads:
+                self._add_gp(self._fit(subset, subsets, source, -math.inf), insists=True)
         return self.best
 
     def _start_constants(self) -> None:
@@ -170,7 +144,9 @@ class FormulaSearch:
         """Fit a formula, from the quadratic's coefficients and the source's paths and noises."""
         law = self.library.equations(subset, subsets.coefficients(subset))
         given = replace(self.given, equations=law, likelihood=copy.deepcopy(self.given.likelihood))
-        model = law_model(given, self.problem.records)[1]
+        builder, model = law_model(given, self.problem.records)
+        if builder.given.diffusion is not None:  # Under a logarithm, the law's text has gained one.
+            model.diffusion_module = builder.given_diffusion(model)
         _take_noises(source.open(), model)
         assert model.form is not None
         occam = float((subset * self.prices).sum())
@@ -214,8 +190,16 @@ def _take_noises(source: GPSDE, model: GPSDE) -> None:
     assert model.form is not None and model.equations is not None
     if isinstance(source.likelihood, WeightedNoise):
         model.likelihood = copy.deepcopy(source.likelihood)
-    sizes = [f"drift.mean_module.raw_{state}_diffusion" for state in model.equations.state_names]
-    copy_shared_values(snapshot(source), model, ("likelihood", "extensions", *sizes))
+    sizes = [f"raw_{state}_diffusion" for state in model.equations.state_names]
+    if type(source.emission) is torch.nn.Identity:
+        for name, size in zip(sizes, source.diffusion.norm(dim=1), strict=True):
+            if hasattr(model.equations, name):
+                getattr(model.equations, name).copy_(
+                    model.equations.constraint_for_parameter_name(name).inverse_transform(size)
+                )
+    copy_shared_values(
+        snapshot(source), model, ("likelihood", "extensions", *(f"drift.mean_module.{name}" for name in sizes))
+    )
     module = source.diffusion_module
     if type(source.emission) is type(model.emission) and not (borrowed(module) or borrowed(model.diffusion_module)):
         model.diffusion_module, varies = copy.deepcopy(module), isinstance(module.variation, DiffusionGP)

@@ -91,8 +91,16 @@ class Fit:
         return replace(self, form=self.model.form or self.form, state=snapshot(self.model), **changes)
 
 
+def _named(record: TimeSeries, index: int) -> TimeSeries:
+    """The record under a name that messages can still use once it has been cut or left among fewer."""
+    twin = record._twin()
+    twin.name = index if record.name is None else record.name  # type: ignore[assignment]
+    return twin
+
+
 def subsets(records: Sequence[TimeSeries]) -> list[list[TimeSeries]]:
     """Ever larger, evenly spread parts of the data, and last the whole."""
+    records = [_named(record, index) for index, record in enumerate(records)]
     whole = cut(records)
     rows = sum(map(rows_to_infer, whole))
     parts, size = [], _FIRST_ROWS

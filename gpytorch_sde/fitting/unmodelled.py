@@ -18,6 +18,7 @@ _RARE = 0.05  # of the rows
 _CERTAIN = 4.0  # standard errors
 _AVERAGING = 0.25  # the correlation of successive changes in averages of a random walk (Working 1960)
 _UNSEEN = 10.0  # expected values, of which to see none has a chance of exp(-10)
+_PILE = 0.01  # of the rows. Gaussian predictions put fewer than that beyond a steep slope, which is no wall.
 
 
 def unmodelled(model: GPSDE, residuals: Residuals, checks: list[Callable[..., str | None]]) -> str | None:
@@ -72,7 +73,8 @@ def wall(model: GPSDE, residuals: Residuals, channel: int, rows: Tensor) -> str 
     later = torch.nn.functional.pad(residuals.record[rows].diff() == 0, (1, 0))
     for side, word in ((1, "above"), (-1, "below")):
         limit, extreme = (side * values).max(0)
-        if (expected := float(torch.special.ndtr((side * mean - limit) / stddev)[later].sum())) > _UNSEEN:
+        expected = float(torch.special.ndtr((side * mean - limit) / stddev)[later].sum())
+        if expected > max(_UNSEEN, _PILE * len(rows)):
             return (
                 f"The values of {_name(model, channel)} pile up at a limit, as at a wall. "
                 f"{_place(residuals, rows[extreme], channel)}, and none lies {word} that, where the model expects "

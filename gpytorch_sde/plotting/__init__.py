@@ -5,6 +5,7 @@ Each function draws on ``ax``, or on a new figure if there is none, and returns 
 
 from .diagnostics import plot_calibration, plot_history, plot_residuals
 from .dynamics import plot_correction, plot_diffusion, plot_drift, plot_phase_portrait
+from .simulation import plot_simulation_check
 from .trajectories import plot_prediction, plot_state
 
 __all__ = [
@@ -16,5 +17,6 @@ __all__ = [
     "plot_phase_portrait",
     "plot_prediction",
     "plot_residuals",
+    "plot_simulation_check",
     "plot_state",
 ]
