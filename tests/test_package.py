@@ -38,7 +38,7 @@ PAGES = [
 
 def test_the_top_level_names():
     model = {"GPSDE", "GPDrift", "SDEMatchingELBO", "SmoothingMarginal", "TimeAwareMarginal", "fit_gpsde"}
-    model |= {"Equations", "Parameter"}
+    model |= {"Equations", "Parameter", "find_formula"}
     data = {"TimeSeries", "collate", "select_inducing_points"}
     analysis = {"as_torchsde", "backtest", "fixed_points", "sample_drift", "score"}
     assert set(gpytorch_sde.__all__) == model | data | analysis | {"initialize", "calibrate"}

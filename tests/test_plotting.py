@@ -10,6 +10,7 @@ import pytest
 from known_models import double_well, duffing, known_model
 from matplotlib import pyplot
 from scipy import stats
+from simulated import simulate
 
 from gpytorch_sde import TimeSeries, plotting
 
@@ -141,3 +142,38 @@ def test_bad_arguments_are_explained():
         with pytest.raises(ValueError, match=message):
             call()
     assert not pyplot.get_fignums()
+
+
+def share_outside(ax):
+    lower, upper = band(ax)
+    observed = line(ax, "records")[0][:, 1]
+    return np.mean((observed < lower - 1e-12) | (observed > upper + 1e-12))
+
+
+def test_simulations_look_like_the_records_only_if_the_model_is_right():
+    rng, times = np.random.default_rng(0), np.arange(60) * 0.4
+    paths = simulate(double_well, rng.choice([-1.0, 1.0], 12), 0.5, times, rng).T
+    records = [TimeSeries(times, rng.normal(path, 0.1)) for path in paths]
+
+    def outside(drift, diffusion):
+        grid = plotting.plot_simulation_check(known_model(drift, 1, diffusion=diffusion), records, num_samples=64)
+        return [share_outside(ax) for ax in grid[0]]
+
+    assert max(outside(double_well, 0.5)) <= 0.15
+    assert outside(lambda x: -0.2 * x, 0.5)[0] > 0.25
+    assert min(outside(double_well, 1.2)[1:]) > 0.3
+
+
+def test_a_simulation_check_follows_the_inputs_and_draws_the_records_own_statistics():
+    dates = pd.date_range("2024-03-30", periods=30, freq="500ms", tz="Europe/Paris")
+    push, model = np.repeat([0.0, 6.0, 0.0], 10), known_model(duffing, 2, controls=1, diffusion=0.01)
+    values = model.simulate([1.0, 0.0], dates, push, num_samples=1, seed=0).samples[0].numpy()
+    values[7, 1] = np.nan
+    grid = plotting.plot_simulation_check(model, TimeSeries(dates, values, push, value_names=["x", "v"]), lags=3)
+    assert [ax.get_xlabel() for ax in grid[:, 0]] == ["x", "v"] and share_outside(grid[0, 0]) <= 0.1
+    kept = np.delete(values[1:, 1], 6) - np.nanmean(values[1:, 1])
+    np.testing.assert_allclose(
+        line(grid[1, 1], "records")[0][:, 1], np.correlate(kept, kept, "full")[27:31] / (kept @ kept)
+    )
+    with pytest.raises(ValueError, match="Give longer records"):
+        plotting.plot_simulation_check(model, TimeSeries(dates[:2], values[:2], push[:2]), channel=0)

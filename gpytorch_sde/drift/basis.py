@@ -76,6 +76,7 @@ class DriftBasis:
     :ivar weight_root: A triangular root of their posterior covariance (``L x M x M``).
     :ivar output_mix: Each latent's share in each of the system's states (``L x (D + K)``).
     :ivar sensitivity: From a function of the mean's own parameters to a root of its covariance, or None.
+    :ivar along: For a mean that broadcasts its parameters, from such a function and some draws to its changes.
     :ivar nugget: The variance that GPyTorch's jitter adds to each output.
     :ivar distribution: The module that holds the weights, or None if they cannot be read from one.
     """
@@ -83,6 +84,7 @@ class DriftBasis:
     def __init__(self, drift: ApproximateGP, wiring: Wiring) -> None:
         self.drift, self.wiring, self.state_dim = drift, wiring, len(wiring.unit)
         self.sensitivity: Callable[[Callable[[], Tensor]], Tensor | None] = _certain
+        self.along: Callable[[Callable[[], Tensor], Tensor], Tensor] | None = None
         inducing, strategy = inducing_points(drift), base_strategy(drift)
         mix, self.nugget = torch.diag(1 / wiring.unit), torch.zeros_like(wiring.unit)
         if isinstance(wrapper := drift.variational_strategy, gv.LMCVariationalStrategy):
@@ -254,6 +256,15 @@ class DriftBasis:
         if isinstance(self.features, OpaqueFeatures):
             return None
         return self.sensitivity(lambda: self.features.prior_mean(inputs))
+
+    def mean_changes(self, inputs: Tensor, draws: Tensor) -> Tensor | None:
+        """What ``k x S`` draws of those parameters add to the prior mean (``L x n/S x S``). Inputs take turns."""
+        by_path = (-1, draws.size(-1))
+        if self.along is not None and not isinstance(self.features, OpaqueFeatures):
+            tiled = draws.repeat(1, inputs.size(-1) // draws.size(-1))
+            return self.along(lambda: self.features.prior_mean(inputs), tiled).unflatten(1, by_path)
+        doubt = self.mean_doubt(inputs)
+        return None if doubt is None else (doubt.unflatten(1, by_path) * draws.mT).sum(-1)
 
     def region(self) -> tuple[Tensor, Tensor, Tensor]:
         """Where the data lie, by the inducing points: the states' centre and spread, and the inputs' centre."""

@@ -201,8 +201,8 @@ class DriftSamples:
         latents = prior.mean.unflatten(-1, by_path)
         if self._linear is not None:
             latents = latents + (self._linear[:, :, None] * _linear_features(prior).unflatten(-1, by_path)).sum(1)
-        if len(self.parameter_draws) and (doubt := self.basis.mean_doubt(prior.inputs)) is not None:
-            latents = latents + (doubt.unflatten(1, by_path) * self.parameter_draws.mT).sum(-1)
+        if len(draws := self.parameter_draws) and (changes := self.basis.mean_changes(prior.inputs, draws)) is not None:
+            latents = latents + changes
         if self.basis.features.size:
             own = (self._weights[self._live, :, None] * prior.features.unflatten(-1, by_path)).sum(1)
             waves = ((self._frequencies * prior.inputs.unflatten(-1, by_path)).sum(2) + self._phases).cos()

@@ -89,6 +89,8 @@ class FormulaSearch:
         self._start_constants()
         subsets, failures = self.around(self.first), 0
         leader = self._fit(self._likeliest(subsets), subsets, self.first, -math.inf)
+        if leader.fit.paths is None:  # It failed. No terms at all are a safe place to go on from.
+            leader = self._fit(self.starts[0], subsets, self.first, -math.inf)
         subsets = self.around(leader.fit)
         while failures < _MOST_FAILURES and len(self.tried) < _MOST_FITS:
             if (proposal := self._proposal(leader, subsets)) is None:

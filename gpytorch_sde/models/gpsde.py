@@ -218,6 +218,8 @@ class GPSDE(Predictor):
         drift = DriftBasis(self.drift, self._wiring())
         sensitivity = Sensitivity(self, self.posterior)
         drift.sensitivity = partial(sensitivity, "drift.")
+        if self.equations is not None:
+            drift.along = partial(sensitivity.along, "drift.mean_module")
         variation, gain = self._variation(drift), extensions.matrix("jump")
         diffusion = self.diffusion_module() if variation is None else variation.typical
         gain = diffusion.new_zeros(self.state_dim, 0) if gain is None else gain

@@ -86,3 +86,21 @@ class Sensitivity:
                     table[own] = parameter
                 total = change if total is None else total + change
         return total
+
+    def along(self, path: str, function: Callable[[], Tensor], draws: Tensor) -> Tensor:
+        """Return a function's first-order change (``... x n``) under each of ``k x n`` standard normal draws.
+
+        This takes two calls, however many parameters there are. Those of the module at ``path`` must be scalars that it
+        broadcasts against its ``n`` inputs.
+        """
+        table, base = self.model.get_submodule(path)._parameters, function()
+        kept = dict(table)
+        roots = {name: root for name in kept if (root := self.posterior.root(f"{path}.{name}")) is not None}
+        largest = max([1.0, *(float(root.norm()) for root in roots.values())])
+        step = torch.finfo(self.model.response.dtype).eps ** (1 / 3) / largest
+        try:
+            for name, root in roots.items():
+                table[name] = kept[name].detach() + step * root @ draws.to(root)
+            return (function() - base) / step
+        finally:
+            table.update(kept)
