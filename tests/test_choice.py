@@ -37,9 +37,9 @@ def test_auto_spends_one_state_on_a_relaxation():
 
 
 def test_a_further_state_that_chance_favours_a_little_is_left_out_and_the_candidates_say_so():
-    rng = np.random.default_rng(8)
-    times = uneven_times(60, rng)
-    kept, rival, *_ = fit(TimeSeries(times, rng.normal(relaxation(times, 0.3, 1.0, rng), 0.3)), "auto").candidates
+    rng = np.random.default_rng(37)
+    times = uneven_times(80, rng)
+    kept, rival, *_ = fit(TimeSeries(times, rng.normal(relaxation(times, 0.8, 1.0, rng), 0.1)), "auto").candidates
     assert str(kept.form) == "1 state, affine" and "plainest" in kept.reason
     assert rival.state_dim > 1 and 0 < rival.evidence - kept.evidence < 3 and "less plain" in rival.reason
 
@@ -179,10 +179,18 @@ def test_far_from_the_data_a_gp_gives_way_to_the_linear_fit(monkeypatch):
 
 def test_a_lone_wandering_level_is_the_channel_in_the_users_units():
     rng, times = np.random.default_rng(0), np.arange(60.0)
-    model = fit(TimeSeries(times, 150 + np.cumsum(rng.normal(2, 1, 60))), "auto", transform=[None])
-    assert model.form.components and model.state_dim == 1
-    assert model.predict_drift([200.0]).mean.item() == pytest.approx(2, abs=0.3)
-    assert model.simulate([150.0], [0, 10], seed=0).mean[-1].item() == pytest.approx(170, abs=3)
+    model = fit(TimeSeries(times, 150 + np.cumsum(rng.normal(0, 2, 60))), "auto", transform=[None])
+    assert str(model.form) == "level, affine" and model.diffusion.item() == pytest.approx(2, abs=0.4)
+    assert model.simulate([150.0], [0, 10], seed=0).mean[-1].item() == pytest.approx(150, abs=1)
+
+
+def test_a_steady_slope_keeps_the_doubt_whether_it_will_hold():
+    rng, times = np.random.default_rng(1), np.arange(60.0)
+    series = TimeSeries(times, 150 + np.cumsum(rng.normal(2, 1, 60)))
+    ahead = fit(series, "auto", transform=[None]).forecast(series, [71.0], seed=0)
+    assert ahead.mean.item() == pytest.approx(series.values[-1].item() + 24, abs=3)
+    # A slope that is certain to hold would leave the variance of twelve steps, and that of its own estimate.
+    assert 1 < ahead.stddev.item() / np.sqrt(12 + 12**2 / 59) < 1.5
 
 
 def test_a_horizon_that_counts_rows_of_dated_records_is_refused():

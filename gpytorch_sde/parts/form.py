@@ -99,11 +99,12 @@ class Form:
         each choice must bring strong evidence: each state, part and control, and a GP's amplitude and lengthscale.
         The harmonics of a season are one choice.
 
-        That a series returns to a fixed level is a claim too. So the form to beat is one that only wanders, as in a
-        test for a unit root, and wandering counts as a choice only beside free states.
+        That a series returns to a fixed level is a claim too, and so is a slope that fades. So the form to beat only
+        wanders, as in a test for a unit root, and wandering counts as a choice only beside free states.
         """
         states = self.free + sum(
-            self.free > 0 if component.kind in WANDERING else min(component.size, 2) for component in self.components
+            (self.free > 0) + (own.kind == "damped trend") if own.kind in WANDERING else min(own.size, 2)
+            for own in self.components
         )
         parts = sum(kind.complexity(self.choices) for kind in PARTS)
         return -CHOICE_PRICE * (
