@@ -1,11 +1,11 @@
-"""Learn a noisy oscillator from irregular observations, forecast it, and draw quickstart.png."""
+"""Learn a noisy oscillator from irregular observations, forecast it, find its formula, and draw quickstart.png."""
 
 import os
 
 import matplotlib.pyplot as plt
 import numpy as np
 
-from gpytorch_sde import TimeSeries, fit_gpsde, score
+from gpytorch_sde import TimeSeries, find_formula, fit_gpsde, score
 from gpytorch_sde.plotting import plot_phase_portrait, plot_prediction
 
 SHORT = "GPYTORCH_SDE_SHORT" in os.environ  # the tests set this to run a smaller problem
@@ -35,6 +35,9 @@ truth = van_der_pol(states[split:])
 error = model.predict_drift(states[split:]).mean.numpy() - truth
 print(f"drift RMSE {np.mean(error**2) ** 0.5:.3f}, against a true drift of RMS {np.mean(truth**2) ** 0.5:.3f}")
 print("forecast", score(model.forecast(past, future.times, seed=0), future.values))
+
+if not SHORT:
+    print(find_formula(model, past))
 
 figure, (left, right) = plt.subplots(1, 2, figsize=(11, 3.7), width_ratios=[2, 1], layout="constrained")
 smoothed = model.smooth(past, np.linspace(past.end - 15, past.end, 150))

@@ -37,7 +37,15 @@ def _well():
     return [TimeSeries(np.arange(151) / 5, 10 + np.array(x[::10]) + 0.03 * rng.normal(size=151))]
 
 
+def _pair():
+    first, second = _relaxing(4, 80), _relaxing(5, 80)
+    return [TimeSeries(np.arange(80.0), np.stack([first, 3 * first + second], -1))]
+
+
 RECORDS = {"plant": _plant, "delayed": _plant, "doses": _doses, "seasons": _seasons, "well": _well, "encoder": _well}
+NAMES = {2: list(RECORDS)}
+RECORDS |= {"law": _doses, "formula": _well, "varying": _well, "shared": _pair}
+NAMES[3] = list(RECORDS)
 
 
 def answers(model, name):

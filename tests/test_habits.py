@@ -36,6 +36,16 @@ def test_a_state_dict_holds_the_whole_model(drift):
 
 
 @pytest.mark.parametrize("marginal", MARGINALS)
+def test_a_model_from_the_loop_loads_from_its_file_alone(marginal, tmp_path):
+    data = records(300.0, 40.0)
+    model = train(build(data, marginal=MARGINALS[marginal]), data, 2)
+    model.drift.variational_strategy.base_variational_strategy.jitter_val = 1.0
+    model.save(tmp_path / "model.pt")
+    found, expected = (own.predict_drift(300 + 40 * GRID) for own in (GPSDE.load(tmp_path / "model.pt"), model))
+    torch.testing.assert_close((found.mean, found.stddev), (expected.mean, expected.stddev), rtol=1e-9, atol=0)
+
+
+@pytest.mark.parametrize("marginal", MARGINALS)
 @pytest.mark.parametrize("level", [0.0, 300.0])
 def test_scoring_held_out_records_changes_nothing(marginal, level):
     data, losses = records(level), []

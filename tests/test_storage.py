@@ -181,9 +181,7 @@ OWN = {
         drift_with(kernels.RBFKernel(lengthscale_constraint=Positive(torch.cosh, torch.acosh)))
     ),
     "several places": lambda: make_model(drift_with(kernels.ProductKernel(*[kernels.RBFKernel()] * 2))),
-    "VariationalStrategy that is set up": lambda: edited(
-        lambda model: setattr(model.drift.variational_strategy.base_variational_strategy, "jitter_val", 0.1)
-    ),
+    "ScaleKernel that is set up": lambda: edited(lambda model: setattr(model.drift.covar_module, "flavour", "own")),
     "Identity that is set up": lambda: edited(
         lambda model: model.emission.register_forward_hook(lambda *arguments: None)
     ),
@@ -320,8 +318,7 @@ def test_files_of_format_1_open_whole_and_give_the_answers_of_their_time(name, p
         assert (found.stddev / stddev - 1).abs().max() < tolerance, key
 
 
-@pytest.mark.parametrize("name", saved_cases.RECORDS)
-@pytest.mark.parametrize("version", [2])
+@pytest.mark.parametrize(("version", "name"), [(key, name) for key, own in saved_cases.NAMES.items() for name in own])
 def test_files_of_later_formats_give_the_answers_of_their_time(version, name, path):
     """The files and their answers were written by the release of each format. Never write them anew."""
     GPSDE.load(FIXTURES / f"format_{version}_{name}.pt").save(path)

@@ -97,7 +97,7 @@ def sindy(case: Case) -> dict[str, Any]:
     for reach in (0.15, 0.4, 1.0):  # of a local cubic, which unlike the default smoother reads the irregular times
         smoother = pysindy.SINDyDerivative(kind="savitzky_golay", left=reach, right=reach, order=3)
         rates = smoother(values, times)
-        for degree, threshold in itertools.product((2, 3), (0.001, 0.02, 0.2)):
+        for degree, threshold in itertools.product((1, 2, 3), (0.002, 0.1)):
             model = pysindy.SINDy(pysindy.STLSQ(threshold=threshold), pysindy.PolynomialLibrary(degree))
             model.fit(values, t=times, x_dot=rates)
             names = model.get_feature_names()

@@ -2,7 +2,7 @@
 
 from .diagnosis import MisfitWarning
 from .fit import FitError, fit_gpsde
-from .formula import find_formula
+from .formula import Formula, Term, find_formula
 from .loop import calibrate, initialize
 
-__all__ = ["FitError", "MisfitWarning", "calibrate", "find_formula", "fit_gpsde", "initialize"]
+__all__ = ["FitError", "Formula", "MisfitWarning", "Term", "calibrate", "find_formula", "fit_gpsde", "initialize"]

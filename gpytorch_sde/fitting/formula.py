@@ -71,7 +71,7 @@ class Formula:
     """The result of :func:`~gpytorch_sde.find_formula`. It prints as equations and a table.
 
     :ivar model: The fit of the formula, which is a model like any other.
-    :ivar terms: The terms that it has.
+    :ivar terms: A list of the :class:`Term` that it has, which prints as a table and has ``to_frame()``.
     :ivar left_out: The probability of each other term that has at least 5%, by its state and its text.
     """
 

@@ -17,7 +17,7 @@ from torch import nn
 
 from ..drift.gp_drift import GPDrift
 from ..drift.means import AffineMean
-from ..drift.strategies import chosen_jitter, inducing_points
+from ..drift.strategies import inducing_points
 from ..equations.adapters import LawDiffusion, Outputs
 from ..equations.equations import Equations
 from ..likelihoods.poisson import PoissonLikelihood
@@ -269,7 +269,7 @@ def build(layout: Layout, path: str) -> nn.Module:
 
 
 def _traits(module: nn.Module) -> Any:
-    """All that decides how one module behaves, apart from its children and the values of its tensors."""
+    """All that decides how one module behaves, apart from its children, its jitter and its tensors' values."""
     settings = {
         name: _storable(value)
         for name, value in vars(module).items()
@@ -278,7 +278,6 @@ def _traits(module: nn.Module) -> Any:
         and (isinstance(value, int | float | str | tuple) or callable(value))
     }
     extras = [vars(module).get(name) for name in ("_forward_hooks", "_forward_pre_hooks")]
-    extras.append(chosen_jitter(module) if hasattr(type(module), "jitter_val") else None)
     transformed = isinstance(module, priors.Prior) and module.transform(probe := torch.ones(1)) is not probe
     shapes = {name: value.shape for name, value in module.named_parameters(recurse=False)}
     buffers = sorted(name for name, _ in module.named_buffers(recurse=False, remove_duplicate=False))
