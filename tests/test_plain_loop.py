@@ -20,6 +20,7 @@ from gpytorch_sde import (
     initialize,
     select_inducing_points,
 )
+from gpytorch_sde.marginals.search import first_path
 from gpytorch_sde.models import UnitsWarning
 
 GRID = np.linspace(-1.5, 1.5, 13)[:, None]
@@ -181,6 +182,24 @@ def test_the_network_is_taught_by_the_loss():
     before = miss()
     train(model, data, 30)
     assert miss() < 0.1 * before
+
+
+def test_a_step_goes_on_from_finer_knots_if_the_correction_fails(monkeypatch):
+    def fail(*arguments):
+        raise torch.linalg.LinAlgError("on purpose")
+
+    data = records()[:3]
+    model = train(build(data), data, 1)
+    expected = loss_of(model, data).item()
+    monkeypatch.setattr("gpytorch_sde.marginals.refinement.corrected", fail)
+    monkeypatch.setattr(
+        "gpytorch_sde.marginals.time_aware.first_path",
+        lambda system, knots: first_path(system, knots.split(torch.full_like(knots.left, 2))),
+    )
+    model.zero_grad()
+    (loss := loss_of(model, data)).backward()
+    assert loss.item() == pytest.approx(expected, abs=0.1)
+    assert all(0 < own.grad.norm() < torch.inf for own in model.marginal.gru.parameters())
 
 
 def test_natural_gradients_train_the_inducing_values():

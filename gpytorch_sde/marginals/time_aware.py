@@ -15,7 +15,6 @@ from ..numerics.failures import may_fail
 from ..numerics.linalg import ragged_range, sum_by
 from . import refinement
 from .base import Marginal, StateMoments, StatePosterior
-from .gauss_markov import GaussMarkov
 from .knots import Knots
 from .search import first_path
 from .smoothing import SmoothedPaths
@@ -162,8 +161,11 @@ class TimeAwareMarginal(Marginal):
             path = None
             with may_fail("the correction of a proposed path"):
                 path = refinement.corrected(system, refinement.along_lines(system, knots, mean.mT))
-            path = first_path(system, knots) if path is None else path
-        return SmoothedPaths(path, _teaching_term(proposal, path, spread))
+                target = path.knot_mean, path.knot_covariance
+            if path is None:  # The smoother's own start may have further knots.
+                path = first_path(system, knots)
+                target = path.moments(knots.timeline.times, knots.timeline.record)[:2]
+        return SmoothedPaths(path, _teaching_term(proposal, *target, spread))
 
     def _read(self, batch: Batch) -> StatePosterior:
         """The network's own marginals. As a proposal they are no function of the data that the bound could feel."""
@@ -200,12 +202,12 @@ class TimeAwareMarginal(Marginal):
         return torch.cat(outputs)[torch.cat(places).argsort()]
 
 
-def _teaching_term(proposal: StateMoments, path: GaussMarkov, spread: Tensor) -> Tensor:
-    """Zero, with the gradient of the proposal's squared error against the corrected path at its knots."""
+def _teaching_term(proposal: StateMoments, mean: Tensor, covariance: Tensor, spread: Tensor) -> Tensor:
+    """Zero, with the gradient of the proposal's squared error against the corrected path's moments at the knots."""
     dim = proposal.mean.size(-1)
     variance = proposal.covariance_matrix.diagonal(dim1=1, dim2=2)
-    error = ((proposal.mean - path.knot_mean[:dim].mT) / spread[:dim]).square().sum()
-    log_ratio = variance.clamp(1e-30, 1e30).log() - stacks.diagonal(path.knot_covariance)[:dim].mT.log()
+    error = ((proposal.mean - mean[:dim].mT) / spread[:dim]).square().sum()
+    log_ratio = variance.clamp(1e-30, 1e30).log() - stacks.diagonal(covariance)[:dim].mT.log()
     error = error + SPREAD_WEIGHT * log_ratio.square().sum()
     return error - error.detach()
 
