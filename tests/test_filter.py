@@ -265,11 +265,13 @@ def test_a_nonlinear_models_past_is_calibrated(drift, dim, diffusion, lead):
     states = simulated(drift, dim, diffusion, times, rng, 12)
     records = [TimeSeries(times[4:], own[4:] + 0.1 * rng.normal(size=(3, dim))) for own in states]
     results = exact_model(drift, dim, diffusion, 0.01).smooth(records, times[1:4])
-    errors = (np.stack([own.state_mean for own in results]) - states[:, 1:4]) / [own.state_stddev for own in results]
+    errors = (np.stack([own.state_mean for own in results]) - states[:, 1:4]) / np.stack(
+        [own.state_stddev for own in results]
+    )
     # A record's errors move together, so over twelve records the coverage has a standard error of 0.05.
     assert (abs(errors) < 1.96).mean() > 0.83
     assert 0.5 < (errors**2).mean() ** 0.5 < 1.5
-    assert np.mean([own.state_stddev[0] for own in results]) < states[:, 1].std(0).mean()
+    assert np.stack([own.state_stddev[0] for own in results]).mean() < states[:, 1].std(0).mean()
 
 
 def test_a_past_before_the_controls_is_refused():
@@ -284,7 +286,7 @@ def test_an_affine_model_answers_for_a_far_time_in_closed_form():
     assert_forecast(model.smooth(series, [1e12], num_samples=4000), *stationary)
     assert_forecast(model.track(series).forecast([1e12], num_samples=4000, seed=0), *stationary)
     for filtered in (model.track(series).update(1e12, 2.0), model.filter(TimeSeries([0, 1, 2, 1e12], [1, 3, 2.5, 2]))):
-        assert_allclose([filtered.mean[-1], filtered.stddev[-1]], np.ravel(stationary)[:, None], rtol=1e-8)
+        assert_allclose(np.stack([filtered.mean[-1], filtered.stddev[-1]]), np.ravel(stationary)[:, None], rtol=1e-8)
 
 
 def test_a_far_time_leaves_near_ones_apart():

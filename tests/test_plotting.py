@@ -119,7 +119,8 @@ def test_residuals_are_drawn_with_their_autocorrelation():
     np.testing.assert_allclose(line(over_time, "residuals")[0].T, [times, residuals])
     products = np.correlate(*[residuals - residuals.mean()] * 2, "full")[28:34]
     np.testing.assert_allclose(line(by_lag, "autocorrelation")[0].T, [range(1, 6), products[1:] / products[0]])
-    assert by_lag.patches[0].get_height() == pytest.approx(2 * 1.96 / 29**0.5)
+    corners = by_lag.patches[0].get_patch_transform().transform(by_lag.patches[0].get_path().vertices)
+    assert np.ptp(corners[:, 1]) == pytest.approx(2 * 1.96 / 29**0.5)
     assert (over_time.get_xlabel(), over_time.get_ylabel()) == ("time", "residual of v")
     given = pyplot.subplots(2)[1]
     assert plotting.plot_residuals(filtered, lags=100, ax=given) == tuple(given)

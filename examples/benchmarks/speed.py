@@ -1,7 +1,7 @@
 """
 The time of smoothing, forecasting, tracking and fitting, beside statsmodels and jax-sysid.
 
-The parts "smooth", "forecast" and "steps" also run on an earlier release, if that comes first on ``PYTHONPATH``.
+To compare with an earlier release, put that first on ``PYTHONPATH``.
 """
 
 import time
@@ -58,15 +58,12 @@ def smooth(_: Path) -> Iterator[Row]:
 
 
 def forecast(_: Path) -> Iterator[Row]:
-    """Records of 30 rows, ten rows ahead. A release without ``filter`` takes no lists, and needs a loop."""
+    """Records of 30 rows, ten rows ahead."""
     for system in SYSTEMS:
         series, model = fitted(system)
         records = [series[start : start + 30] for start in range(0, 4000, 40)]
         times = [series.times[start + 30 : start + 40] for start in range(0, 4000, 40)]
-        if hasattr(model, "filter"):
-            seconds, _ = timed(model.forecast, records, times)
-        else:
-            seconds, _ = timed(lambda *parts: list(map(*parts)), model.forecast, records, times)
+        seconds, _ = timed(model.forecast, records, times)
         yield {"work": f"forecast {len(records)} records, {system}", "seconds": seconds}
 
 
@@ -96,6 +93,16 @@ def update(_: Path) -> Iterator[Row]:
         yield {"work": f"an update at row {read:,}, {system}", "seconds": float(np.median(np.diff(clock)))}
 
 
+def fits(data_dir: Path) -> Iterator[Row]:
+    """Actuator with four states, and many short records of a nonlinear system."""
+    fitted("linear")
+    half, panel = load_sysid("actuator", data_dir), systems.panel("Brusselator", records=150)
+    seconds, _ = timed(fit_gpsde, TimeSeries(half.times, half.outputs, half.inputs), state_dim=4, progress=False)
+    yield {"work": "fit actuator", "seconds": seconds}
+    seconds, _ = timed(fit_gpsde, list(map(TimeSeries, panel.times, panel.values)), progress=False)
+    yield {"work": "fit 150 short records of a Brusselator", "seconds": seconds}
+
+
 def fit(data_dir: Path) -> Iterator[Row]:
     """Two tanks with two states, and the error of forecasting its second half from the input."""
     fitted("linear")
@@ -110,7 +117,7 @@ def fit(data_dir: Path) -> Iterator[Row]:
         yield {"work": f"the same by {name}", "seconds": seconds, "rmse": error}
 
 
-PARTS = {part.__name__: part for part in (smooth, forecast, steps, update, fit)}
+PARTS = {part.__name__: part for part in (smooth, forecast, steps, update, fits, fit)}
 
 
 def main() -> None:

@@ -227,6 +227,12 @@ def _adopt(module: nn.Module, state: dict[str, Any], prefix: str = "") -> None:
             tensor.grad, tensor.data = None, state[name].to(tensor.device, copy=True)
 
 
+def _present_name(name: str, known: dict[str, Any]) -> str:
+    """Return a saved tensor's name in this version of GPyTorch, which has renamed the buffers of some priors."""
+    names = name, name.replace("._transformed_", "._buffered_"), name.replace("._buffered_", "._transformed_")
+    return next((own for own in names if own in known), name)
+
+
 def _fill(model: Model, contents: dict[str, Any]) -> None:
     _extend(model, contents)
     _attach(model.drift, [model.emission, model.diffusion_module], model.extensions.value_map)
@@ -234,7 +240,8 @@ def _fill(model: Model, contents: dict[str, Any]) -> None:
     without_caches(model)
     model.to(_DTYPES[contents["dtype"]])
     model.posterior.shaped_like(contents["state"], "posterior.", model.response)
-    state, own = contents["state"], _tensors(model, keep_vars=True)
+    own = _tensors(model, keep_vars=True)
+    state = {_present_name(name, own): tensor for name, tensor in contents["state"].items()}
     for name in {**state, **own}:
         if name not in state or name not in own or _resized(own[name], state[name]):
             raise ValueError(

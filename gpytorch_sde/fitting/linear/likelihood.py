@@ -107,7 +107,7 @@ class AffineLikelihood(Objective[AffinePoint]):
         if effects:
             drift, gain, diffusion = (
                 pad(drift, (0, 0, 0, effects)),
-                pad(gain, (0, 0, 0, effects)),
+                torch.cat([gain, gain.new_zeros(*gain.shape[:-2], effects, gain.size(-1))], -2),  # It may be empty.
                 pad(diffusion, (0, effects, 0, effects)),
             )
             start = pad(torch.cat([start, values["loading"]], -1), (0, 0, 0, effects))
