@@ -27,6 +27,7 @@ from .linear.fitter import AffineFitter
 from .linear.residuals import Residuals
 from .optimise import FAIR
 from .problem import Fit, Problem
+from .unmodelled import unmodelled, wall
 from .variational.runs import affine_paths, run_bound
 
 _LENGTHSCALES = (0.7, 1.5, 4.0)  # in standard deviations of an input
@@ -79,6 +80,9 @@ def noise_candidates(fitter: AffineFitter, leader: Fit, affine: Fit) -> list[Fit
                 found.append(_with_variation(problem, best, proposal))
                 best = found[-1] if insists or found[-1].score > best.score else best
         if best is not parent and not (best.form.gp or best.form.components) and given.weighs_long_run:
+            errors = one_step_errors(fitter, best)
+            if errors is not None and unmodelled(best.model, errors, [wall]):
+                continue  # Where the noise vanishes at a limit, a GP would gain only by imitating that wall.
             scores = [fit.score for fit in (leader, *found) if given.admits(fit.form)]
             found += with_gps(problem, [best], max(scores, default=-math.inf), True)
     if insists and not any(fit.form.varying_diffusion for fit in found):

@@ -97,8 +97,10 @@ def _lost_noise(problem: Problem, model: GPSDE) -> Tensor | None:
         within = batch.rows.record[~column.isnan()].diff() == 0
         changes = column[~column.isnan()].diff().where(within, torch.nan)
         correlation = (torch.pi / 2 * (changes[1:] * changes[:-1]).sign()[within[1:] & within[:-1]].mean()).sin()
-        mostly_noise = correlation < -0.25  # White noise alone gives -0.5.
-        nuggets.append(-correlation * mostly_noise * (changes.abs().nanmedian() / 0.6745).square())
+        typical = (changes.abs().nanmedian() / 0.6745).square()
+        # White noise alone gives -0.5. Less counts only if a few large moves have set the affine fit's diffusion.
+        counts = (correlation < -0.25) | (changes.square().nanmean() > 2**2 * typical)
+        nuggets.append(-correlation * counts * typical)
     nugget, noise = torch.stack(nuggets).nan_to_num(), model.likelihood.task_noises
     return nugget.where(nugget > 2 * noise, noise) if (nugget > 2 * noise).any() else None
 
