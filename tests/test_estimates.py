@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 import torch
 from numpy.testing import assert_allclose
-from simulated import fit, relaxation, uneven_times
+from simulated import fit, relaxation, spring, uneven_times
 
 from gpytorch_sde import GPSDE, GPDrift, SmoothingMarginal, TimeSeries, calibrate, fixed_points
 from gpytorch_sde.models import DataWarning
@@ -113,3 +113,12 @@ def test_too_few_rows_and_a_control_under_feedback_are_named():
     series = relaxing(100)
     with pytest.warns(DataWarning, match="control 'valve' only repeats the state"):
         fit(TimeSeries(series.times, series.values, 1 - 0.4 * series.values, control_names=["valve"]), gp=False)
+
+
+def test_an_emission_that_only_fixes_the_basis_of_hidden_states_widens_no_forecast():
+    times, positions, forces = spring(60)
+    series = TimeSeries(times, np.log1p(np.exp(2 * positions)), forces)
+    emission = torch.nn.Sequential(torch.nn.Linear(2, 1), torch.nn.Softplus())
+    model = fit(series[:50], 2, emission=emission, gp=False, max_iterations=3)
+    assert not [name for name in model.estimates() if name.startswith("emission")]
+    assert model.forecast(series[:50], times[50:], forces[50:], seed=0).stddev.max() < 2 * series.values.std()

@@ -113,8 +113,13 @@ def _beyond_q(root: Tensor, weights: Weights) -> Tensor:
 
 
 def _objective(problem: Problem, model: GPSDE, mean_only: bool) -> Bound:
-    """Return the bound with the parameters that get error bars. An emission that only fixes a basis is held."""
-    fixes_basis = not model.scaling.user_emission or (basis_is_free(model) and not model.scaling.user_drift)
+    """Return the bound with the parameters that get error bars. An emission that only fixes a basis is held.
+
+    That is any emission of hidden states under a free drift. Its draws would move along a change of basis, which a
+    straight line follows only for small steps.
+    """
+    hidden = basis_is_free(model) or model.state_dim > model.obs_dim
+    fixes_basis = not model.scaling.user_emission or (hidden and not model.scaling.user_drift)
     held = list(model.emission.parameters()) if fixes_basis else []
     return Bound(model, problem.shard, 0.0, problem.count(model), held, mean_only=mean_only)
 
