@@ -284,6 +284,16 @@ def test_horizon_acts_or_says_that_it_does_not():
         fit(series, linear_mean=[[-0.2]], horizon=5, steps=1)
 
 
+def test_a_long_horizon_damps_a_plant_under_feedback_whoever_builds_the_likelihood():
+    rng, states, inputs = np.random.default_rng(0), [0.0], []
+    for push in rng.normal(size=120):
+        inputs.append(push - 0.5 * states[-1])
+        states.append(1.05 * states[-1] + 0.5 * inputs[-1] + 0.05 * rng.normal())
+    series = TimeSeries(np.arange(120), states[:-1], inputs)
+    for given in ({}, {"likelihood": gpytorch.likelihoods.GaussianLikelihood()}):
+        assert fit(series, horizon=100, steps=5, **given).form.min_decay > 0
+
+
 def test_stable_turns_growth_into_decay():
     series = TimeSeries(np.arange(60), np.exp(0.04 * np.arange(60)) + noise(60, 0.02))
     slopes = [float(fit(series, stable=stable).predict_drift([1e3, 2e3]).mean.diff(dim=0)) for stable in (False, True)]

@@ -103,7 +103,9 @@ class Selection:
         best = sorted(found, key=lambda fit: self.holdout.score(fit).error)[:1]
         if not best or self.fitter.final or self.fitter.builder.given.stable:
             return best
-        return self._kept([self._best(completed(self.fitter, best))])
+        whole = completed(self.fitter, best)
+        affine = [fit for fit in whole if fit.final and not (fit.form.gp or self.fitter.builder.given.gp)]
+        return self._kept([self._best(affine or whole)])  # A GP would only undo the damping.
 
     def _tested(self, others: list[Fit]) -> Fit:
         """The leader, trained to the end, unless another beats it on the held-out blocks."""
