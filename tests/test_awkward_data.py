@@ -125,17 +125,12 @@ def test_a_correct_model_draws_no_warning(seed):
     assert not level.form.gp and not driven.form.gp and not driven.form.predictor
 
 
-def test_the_bursts_of_a_nonlinear_flow_are_learned_as_drift_and_not_as_noise():
-    data = systems.chaotic_flow("rossler")
-    model = fit(TimeSeries(data.times, data.values))
-    truth = data.drift(data.states)
-    assert str(model.form) == "3 states, GP"
-    assert np.std(model.predict_drift(data.states).mean.numpy() - truth) < 0.02 * truth.std()
-
-
-def test_the_bursts_of_a_nonlinear_flow_are_not_called_outliers():
+def test_the_bursts_of_a_nonlinear_flow_are_drift_and_neither_noise_nor_outliers():
     data = systems.chaotic_flow("rossler")
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
-        fit(TimeSeries(data.times, data.values), num_inducing=4, max_iterations=1)
+        model = fit(TimeSeries(data.times, data.values))
+    truth = data.drift(data.states)
+    assert str(model.form) == "3 states, GP"
+    assert np.std(model.predict_drift(data.states).mean.numpy() - truth) < 0.02 * truth.std()
     assert DataWarning not in [warning.category for warning in caught]

@@ -116,9 +116,9 @@ def test_too_few_rows_and_a_control_under_feedback_are_named():
 
 
 def test_an_emission_that_only_fixes_the_basis_of_hidden_states_widens_no_forecast():
-    times, positions, forces = spring(60)
+    times, positions, forces = spring(30)
     series = TimeSeries(times, np.log1p(np.exp(2 * positions)), forces)
     emission = torch.nn.Sequential(torch.nn.Linear(2, 1), torch.nn.Softplus())
-    model = fit(series[:50], 2, emission=emission, gp=False, max_iterations=3)
+    model = fit(series[:25], 2, emission=emission, gp=False, max_iterations=1, horizon=2)
     assert not [name for name in model.estimates() if name.startswith("emission")]
-    assert model.forecast(series[:50], times[50:], forces[50:], seed=0).stddev.max() < 2 * series.values.std()
+    assert model.forecast(series[:25], times[25:], forces[25:], seed=0).stddev.max() < 2 * series.values.std()

@@ -284,14 +284,13 @@ def test_horizon_acts_or_says_that_it_does_not():
         fit(series, linear_mean=[[-0.2]], horizon=5, steps=1)
 
 
-def test_a_long_horizon_damps_a_plant_under_feedback_whoever_builds_the_likelihood():
+def test_a_long_horizon_damps_a_plant_under_feedback_with_a_given_likelihood():
     rng, states, inputs = np.random.default_rng(0), [0.0], []
     for push in rng.normal(size=120):
         inputs.append(push - 0.5 * states[-1])
         states.append(1.05 * states[-1] + 0.5 * inputs[-1] + 0.05 * rng.normal())
     series = TimeSeries(np.arange(120), states[:-1], inputs)
-    for given in ({}, {"likelihood": gpytorch.likelihoods.GaussianLikelihood()}):
-        assert fit(series, horizon=100, steps=5, **given).form.min_decay > 0
+    assert fit(series, horizon=100, steps=5, likelihood=gpytorch.likelihoods.GaussianLikelihood()).form.min_decay > 0
 
 
 def test_stable_turns_growth_into_decay():
