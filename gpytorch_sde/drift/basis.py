@@ -76,7 +76,8 @@ class DriftBasis:
     :ivar weight_root: A triangular root of their posterior covariance (``L x M x M``).
     :ivar output_mix: Each latent's share in each of the system's states (``L x (D + K)``).
     :ivar sensitivity: From a function of the mean's own parameters to a root of its covariance, or None.
-    :ivar along: For a mean that broadcasts its parameters, from such a function and some draws to its changes.
+    :ivar along: Maps such a function and draws of the parameters to its directional derivative along each draw. It is
+        None unless the mean can take other parameters at each input.
     :ivar nugget: The variance that GPyTorch's jitter adds to each output.
     :ivar distribution: The module that holds the weights, or None if they cannot be read from one.
     """
@@ -258,7 +259,10 @@ class DriftBasis:
         return self.sensitivity(lambda: self.features.prior_mean(inputs))
 
     def mean_changes(self, inputs: Tensor, draws: Tensor) -> Tensor | None:
-        """What ``k x S`` draws of those parameters add to the prior mean (``L x n/S x S``). Inputs take turns."""
+        """Return the prior mean's first-order change (``L x n/S x S``) under ``k x S`` draws of its parameters.
+
+        Input ``i`` belongs to draw ``i mod S``.
+        """
         by_path = (-1, draws.size(-1))
         if self.along is not None and not isinstance(self.features, OpaqueFeatures):
             tiled = draws.repeat(1, inputs.size(-1) // draws.size(-1))

@@ -68,7 +68,8 @@ def first_fit(model: GPSDE, records: Sequence[TimeSeries], progress: Progress) -
 
     - A GP that took noise for dynamics may leave the smoother no way back to the paths that it was fitted with. If the
       bound has lost more than a nat for each value, the drift's mean serves alone.
-    - White noise can be fitted by a drift that forgets at once, which any terms could imitate. States at rest serve.
+    - White noise can be fitted by a drift that forgets at once, which any terms could imitate. The search then
+      starts from constant states.
     - The values get weights if their noise grows with the level.
     """
     spare = copy.deepcopy(model)

@@ -98,7 +98,7 @@ def _lost_noise(problem: Problem, model: GPSDE) -> Tensor | None:
         changes = column[~column.isnan()].diff().where(within, torch.nan)
         correlation = (torch.pi / 2 * (changes[1:] * changes[:-1]).sign()[within[1:] & within[:-1]].mean()).sin()
         typical = (changes.abs().nanmedian() / 0.6745).square()
-        # White noise alone gives -0.5. Less counts only if a few large moves have set the affine fit's diffusion.
+        # White noise alone has a correlation of -0.5. A weaker one counts only if the changes have heavy tails.
         counts = (correlation < -0.25) | (changes.square().nanmean() > 2**2 * typical)
         nuggets.append(-correlation * counts * typical)
     nugget, noise = torch.stack(nuggets).nan_to_num(), model.likelihood.task_noises
